@@ -2,6 +2,10 @@
 
 The *cache* saves reading the source again. Its encoding is "exact" (floats), "packed" (the 16-bit
 integers that the source itself stores) or "quantized" (floats that we quantize to 16 bits).
+
+``requirements.cache`` is the user's option: True (all the data must be held in memory), False (no
+cache), "disk" (on the workers' disks only) or "auto" (in memory, and then on disk if that pays).
+A *schedule* is one way to run the analysis, and ``chunking`` describes how the source is stored.
 """
 
 from dataclasses import replace
@@ -25,7 +29,7 @@ def compact_encoding(chunking: Chunking, requirements: Requirements) -> CacheEnc
         return "packed"
 
     # Quantizing adds an error, which must be counted in the modes' residuals. Only the Krylov
-    # solver does that, and only for a field that has neither lags nor complex values.
+    # (block Lanczos) solver does that, and only for a field without lags or complex values.
     is_plain_field = requirements.copies == 1  # each vector takes one real column
     if requirements.may_quantize and requirements.uses_krylov and is_plain_field:
         return "quantized"
@@ -61,7 +65,8 @@ def with_partial_cache(schedule: Schedule) -> Schedule:
 
     cached = replace(schedule, cache_encoding=compact_encoding(schedule.chunking, requirements))
 
-    # These sizes are for one worker. Its spare memory is filled first, and then its disk.
+    # These sizes are for one worker, whose whole share of the data takes ``full_cache_bytes``. Its
+    # spare memory is filled first, and then its disk.
     memory_bytes: float = 0
     if requirements.cache == "auto":
         memory_bytes = max(min(memory.left_for_cache(cached), cached.full_cache_bytes), 0)

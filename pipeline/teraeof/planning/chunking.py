@@ -2,7 +2,9 @@
 
 A field is n samples (rows) × p cells (columns), from one or more variables. A ``Tiling`` cuts a
 variable's samples, or its grid of cells, into rectangular tiles. A *layout* joins chunks into
-*panels*: the parts of the data that a task holds at once.
+*panels*: the parts of the data that a task holds at once. Its kind is "maps" (all cells, for some
+samples), "series" (all samples, for some cells) or "tiles" (some of each). ``Layout(kind, rows,
+tiles)`` takes two tilings for each variable: of its samples, and of the cells that one read covers.
 
 A tiling's ``largest_size`` is the number of elements in its largest tile, and ``merge_up_to(size)``
 joins neighbouring tiles up to about that size. For example, daily chunks along the samples are
@@ -58,7 +60,8 @@ class Chunking:
     count_tasks: Callable[[], int]
     """Returns the number of tasks that compute the chunks of Dask arrays."""
     footprint: Footprint
-    """The memory that the means and filters need, if any are applied on reading."""
+    """The bytes that one read needs for any means and filters that are applied on reading: a fixed
+    amount, and so much for each value and for each cell that it returns."""
     decodings: int = 1
     """How often a pass decodes each chunk. That is more than once if chunks are cut into pieces."""
 
@@ -82,8 +85,9 @@ class Chunking:
             rows=tuple(part.chunks(part.sample_dims) for part in parts),
             columns=tuple(part.chunks(part.space_dims) for part in parts),
             is_remote=any(reader.is_remote for reader in readers),
-            is_dask=any(part.backend.graph for part in parts),
+            is_dask=any(part.backend.graph for part in parts),  # only a Dask array has a graph
             is_slow=is_wasteful or any(reader.is_slow for reader in readers),
+            # ``code_values`` gives the value of each 16-bit code, if a variable is stored that way.
             is_packed=all(part.code_values is not None for part in parts),
             decoded_bytes=decoded_bytes,
             chunk_bytes=max(reader.chunk_bytes for reader in readers),
@@ -97,7 +101,7 @@ class Chunking:
         return Layout("tiles", self.rows, self.columns)
 
     def largest_chunk_bytes(self, itemsize: int) -> float:
-        """Return the size of the largest chunk: as stored, or with values of that many bytes."""
+        """Return the bytes of the largest chunk: decoded whole, or at ``itemsize`` if more."""
         return max(itemsize * self.stored.largest_panel, self.chunk_bytes)
 
     def cut_into(self, pieces: int) -> "Chunking":
@@ -108,7 +112,8 @@ class Chunking:
     def with_chunks_of(self, values: float) -> "Chunking":
         """Return the chunking that the data would have in chunks of about that many values.
 
-        Such a chunk has as much of a map as fits, and then as many samples as fit.
+        Such a chunk has as much of a map as fits, and then as many samples as fit. It holds nothing
+        beyond the selected data, so ``chunk_bytes`` no longer applies and is set to 0.
         """
         new_rows = []
         new_columns = []
@@ -152,6 +157,7 @@ class Chunking:
         common_rows = reduce(Tiling.shared_with, self.rows)
         rows = _join_rows(common_rows, self.stored.p, panel_values, tall_panel_values)
 
+        # A panel is read in tiles of cells. Each has about ``panel_values``, unless that is narrow.
         tile_cells = max(panel_values / rows.largest_size, _MAP_TILE_CELLS)
         tiles = tuple(self._join_columns(columns, tile_cells) for columns in self.columns)
         return Layout("maps", (rows,) * len(tiles), tiles)
@@ -172,6 +178,7 @@ class Chunking:
         all_rows = []
         all_tiles = []
         for rows, columns in zip(self.rows, self.columns, strict=True):
+            # Choose the width first, leaving room for a tall panel, or for one chunk's samples.
             height = max(rows.largest_size, min(_TALL_PANEL_ROWS, self.stored.n))
             tiles = self._join_columns(columns, panel_values / height)
             all_tiles.append(tiles)

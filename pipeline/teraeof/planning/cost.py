@@ -2,7 +2,11 @@
 
 A *panel* is the part of the data that one task holds at once: whole maps, whole time series, or a
 rectangular tile. A *step* multiplies a block of vectors by the data X and by Xᵀ. The measure only
-ranks schedules that are otherwise alike; it predicts no time.
+ranks *schedules* (ways to run the analysis) that are otherwise alike; it predicts no time.
+
+A step costs the reading of the data, and the solver's *algebra* on its own vectors. Those are maps
+if panels hold whole maps, and otherwise time series. The "direct" solver diagonalises a whole Gram
+matrix, and the Krylov solver iterates on a block of ``schedule.block`` vectors.
 """
 
 from teraeof.planning.schedule import Schedule
@@ -33,7 +37,10 @@ def step_cost(schedule: Schedule) -> float:
 
 
 def _reading_bytes(schedule: Schedule) -> float:
-    """Return the bytes of data that the busiest thread handles: its share, and one more panel."""
+    """Return the bytes of data that the busiest thread handles.
+
+    That is an even share, and one more panel, since whole panels cannot be shared out exactly.
+    """
     layout = schedule.layout
     busy_threads = min(layout.panel_count, schedule.resources.total_threads)
     panel_bytes = layout.largest_panel * schedule.requirements.dtype.itemsize
@@ -49,8 +56,8 @@ def _algebra_bytes(schedule: Schedule) -> float:
     requirements = schedule.requirements
     length = vector_length(requirements, schedule.layout)
 
-    # A block is wider than for a local disk only if reading is very slow. The algebra of the
-    # further columns matters little beside such reads, so they are not counted.
+    # A block has more than STREAMED_OVERSAMPLING columns beyond the modes only if reading is very
+    # slow. The algebra of the further columns matters little beside such reads, and is not counted.
     width = schedule.block
     if requirements.uses_krylov:
         width = min(width, requirements.n_modes + STREAMED_OVERSAMPLING)
@@ -63,5 +70,6 @@ def _algebra_bytes(schedule: Schedule) -> float:
     algebra_bytes = _FLOAT64_BYTES * length * width * visits
     if schedule.has_basis_on_workers and not schedule.in_memory:
         # The vectors lie on the workers in pieces (shards), and each thread can work on one.
+        # With all the data in memory this saving is not counted, which favours time series.
         algebra_bytes /= min(schedule.resources.total_threads, schedule.shard_count)
     return algebra_bytes

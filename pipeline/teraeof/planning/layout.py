@@ -50,7 +50,8 @@ class Layout:
     strip_cells: int | None = None
     """The most cells in one strip. None makes each tile one strip."""
     pairs: tuple[tuple[int, int], ...] | None = None
-    """If set, each group is one of these pairs of tiles, so that a task can multiply the two."""
+    """If set, a layout of "maps" has these pairs of tiles as its groups, in place of one group of
+    all tiles. A task can then form the covariances between the cells of two tiles."""
 
     def in_strips(self, cells: int) -> "Layout":
         """Return the layout with its tiles cut into strips of at most that many cells."""
@@ -169,7 +170,7 @@ class Layout:
     def group_cells(self) -> Array:
         """The number of cells in each group."""
         tile_cells = np.concatenate([tiling.sizes() for tiling in self.tiles])
-        if self.kind != "maps":
+        if self.kind != "maps":  # each group is one tile
             return tile_cells
         return np.array([tile_cells[list(group)].sum() for group in self.groups])
 
@@ -198,7 +199,7 @@ class Layout:
 
     @property
     def samples_per_panel(self) -> int:
-        """The most samples in a panel of the first variable. Panels of maps cut all alike."""
+        """The most samples in a panel of the first variable, or of any if panels are maps."""
         return self.rows[0].largest_size
 
     @cached_property
@@ -234,7 +235,8 @@ class Layout:
     ) -> Array:
         """Join the arrays of some strips into one with a row for each of the p cells.
 
-        Strips that are not there give zeros. ``dtype`` is by default that of the arrays.
+        ``strips`` maps a strip's number to an array with a row for each of its cells. The cells of
+        other strips get zeros. ``dtype`` is by default that of the arrays.
         ``run_in_parallel`` takes a list of functions, and calls them side by side.
         """
         first = next(iter(strips.values()))

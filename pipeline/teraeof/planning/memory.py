@@ -4,7 +4,8 @@ A *schedule* is one way to run an analysis of the data X, which are n samples ×
 *layout* cuts X into *panels*, and each thread of a worker holds one panel at a time. A panel has
 whole "maps", whole time "series", or is one of the rectangular "tiles" (``layout.kind``). Panels
 that have the same cells form a *group*. The cells are also cut into narrow *strips*, and a thread
-works on one *slab* at a time: its panel's samples of one strip.
+works on one *slab* at a time: its panel's samples of one strip. The layout's ``largest_…`` sizes
+count values, and its ``widest_…`` sizes count cells. The *cache* keeps panels between passes.
 
 A *pass* goes through all the panels. The first pass, the *survey*, finds each cell's *baseline*
 (its mean, seasonal cycle and trend), and makes a low-resolution *coarse copy* of X for the solver
@@ -15,6 +16,9 @@ more than the block has if each vector is several columns (one for each lag, say
 Each worker adds its panels' products by cell to its own running sums. The workers' sums are then
 added up in *shards* of a few strips, each kept by one worker. Products by sample are usually small,
 so each task adds up its own and returns them.
+
+Most analyses run an eigensolver. Others have their *own solver*: MCA, a *fit through gaps* (to data
+with missing values), and a *projection* of new data on known patterns.
 
 A schedule is for one field. An analysis of two fields, such as MCA, has a schedule for each, and
 they share the workers' memory: see ``_for_all_fields``. Without a cluster (``in_process``), one
@@ -193,7 +197,8 @@ def _panel_bytes(schedule: Schedule) -> float:
     itemsize = requirements.dtype.itemsize
 
     panel = itemsize * layout.largest_panel
-    most_samples = max(rows.largest_size for rows in layout.rows)  # in a panel of any variable
+    # ``layout.rows`` has, for each variable, the runs of samples that its panels hold.
+    most_samples = max(rows.largest_size for rows in layout.rows)
     slab = min(panel, itemsize * most_samples * layout.widest_strip)
 
     # ``working_memory`` is a multiple of the data that a thread works on at once.
@@ -201,7 +206,7 @@ def _panel_bytes(schedule: Schedule) -> float:
         # Such a solver may work on a whole panel of maps at once, as a fit through gaps does.
         working = requirements.working_memory * panel
     else:
-        # One slab is the least, since a slab is copied as it enters or leaves the cache.
+        # It needs room for at least one slab, which is copied as it enters or leaves the cache.
         working = max(requirements.working_memory, 1) * slab
 
     # An ancillary field, such as a weight for each value, is read in whole panels beside the data.
@@ -231,7 +236,7 @@ def _reduction_bytes(schedule: Schedule) -> float:
     layout = schedule.layout
     footprint = schedule.chunking.footprint
 
-    values_per_read = layout.largest_read
+    values_per_read = layout.largest_read  # a panel of maps may take several reads
     cells_per_panel = layout.widest_group
     for_values = footprint.per_value * values_per_read
     for_cells = footprint.per_cell * cells_per_panel
@@ -329,7 +334,8 @@ def _survey_terms(schedule: Schedule, cells: _CellCounts) -> list[MemoryTerm]:
         _baselines_term(schedule, cells.owned),
     ]
     if not resources.in_process:
-        # A worker keeps its tasks' parts of the coarse copy until the survey ends.
+        # A worker keeps its tasks' parts of the coarse copy until the survey ends. Without a
+        # cluster, they are counted among the client's terms.
         share_of_tasks = min(_UNEVEN_TASKS / resources.workers, 1)
         returned = _coarse_copy_bytes(schedule, copies=1) * share_of_tasks
         terms.append(MemoryTerm("coarse copy", returned, "this worker's part of the first guess"))
@@ -371,12 +377,13 @@ def _projection_terms(schedule: Schedule) -> list[MemoryTerm]:
 
     cells: float = layout.p
     if schedule.sharded:
-        # A worker fetches only the patterns that its running tasks need, and one more task's.
+        # The patterns lie on the workers in shards. A worker fetches only those that its running
+        # tasks need, and one more task's.
         cells_of_a_task = max(_shard_cells(schedule), layout.widest_group)
         cells = min(cells, (schedule.resources.threads + 1) * cells_of_a_task)
 
     # A projection sets ``prefers_shards`` when its patterns are Dask arrays on the workers already.
-    # The planner's last resort sets it too, and then this is an overestimate.
+    # The planner sets it too when it cuts chunks to save memory, and then this is an overestimate.
     copies = _RECUT_COPIES if requirements.prefers_shards else 1
     bytes_per_cell = schedule.baseline_bytes + requirements.dtype.itemsize * schedule.columns
     size = copies * cells * bytes_per_cell
@@ -413,7 +420,10 @@ def _numbers_kept_per_cell(schedule: Schedule) -> int:
 
 
 def _solver_vector_count(schedule: Schedule) -> int:
-    """Return the most vectors that the solver holds at once."""
+    """Return the most vectors that the solver holds at once.
+
+    The Krylov (block Lanczos) solver also keeps a *basis* of the vectors that it has multiplied.
+    """
     requirements = schedule.requirements
     count = _WORKING_BLOCKS * max(schedule.block, requirements.n_modes)
     if requirements.uses_krylov:
@@ -512,7 +522,7 @@ def _coarse_copy_bytes(schedule: Schedule, copies: float) -> float:
 
     For each patch of neighbouring cells (a "coarse block") it has two time series: their weighted
     sum, and a sum with random factors. A patch on the border between two tasks' cells is returned
-    by both, and those repeats are added once.
+    by both. Those repeats are counted once, however many ``copies`` there are.
     """
     if schedule.coarse_blocks == 0:  # there is no coarse copy
         return 0

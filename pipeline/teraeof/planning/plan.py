@@ -4,6 +4,10 @@ A *schedule* holds the planner's decisions. A *pass* goes through all the data o
 if they come from the source and not from the cache. A *panel* is what one task holds at once, and a
 *block* is the vectors that one pass multiplies: one for each mode, and some more, the
 *oversampling*. A *step* of the solver multiplies by the data X and by Xᵀ, in one pass or two.
+
+The solvers are "krylov" (block Lanczos), "projection" (the power method), "direct" (a whole Gram
+matrix) and "coarse" (one product with a low-resolution guess). A method that has its own solver,
+such as MCA, is planned as "krylov", but its ``uses_krylov`` is False.
 """
 
 import math
@@ -151,7 +155,8 @@ def typical_passes(schedule: Schedule) -> int:
     other_passes = 1 + requirements.extra_passes  # the first finds each cell's mean and cycle
     if schedule.layout.kind != "maps" or requirements.solver == "krylov":
         # One more pass turns time series into maps. With panels of maps it makes the Krylov
-        # solver's first block, and with other panels it makes the final patterns.
+        # solver's first block, which no other solver needs. With other panels the solver's vectors
+        # are time series, and it makes the final patterns.
         other_passes += 1
     return other_passes + steps * schedule.passes_per_step
 
@@ -173,7 +178,8 @@ def _task_count(schedule: Schedule) -> int:
     # Each worker has its own sums by cell. They are added up in *shards*: a few strips of cells.
     workers_per_shard = min(schedule.resources.workers, schedule.batch_count)
     if schedule.is_partitioned or layout.kind == "series":
-        # The workers divide the groups of cells among them, so fewer have sums for any one shard.
+        # Panels with the same cells form a *group*. Here the workers divide the groups among them,
+        # so fewer have sums for any one shard.
         workers_per_shard = math.ceil(workers_per_shard / len(layout.groups))
     if workers_per_shard == 1:
         return reading_tasks
@@ -235,6 +241,7 @@ def _cache_text(schedule: Schedule) -> str:
     places = []
     if schedule.cache_memory:
         places.append("in memory")
+    # ``cache_disk`` is only what a worker may write. It writes no more than its memory leaves over.
     on_disk = min(schedule.cache_disk, schedule.full_cache_bytes - schedule.cache_memory)
     if on_disk:
         places.append(f"on disk ({size_text(on_disk)} a worker)")

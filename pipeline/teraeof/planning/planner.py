@@ -161,6 +161,7 @@ def candidate_schedules(
 
     for compromise in _compromises_in_order(chunking, requirements, resources):
         # The more each worker must decode in a pass, the wider a block may be to save passes.
+        # ``decoded_bytes`` is what one read of the whole source decodes.
         if compromise.encoding == "exact":  # floats in memory need no decoding
             bytes_read = None
         else:
@@ -219,7 +220,7 @@ def _size_divisors_to_try(requirements: Requirements, is_cached: bool) -> tuple[
     """Return the factors by which panels may shrink."""
     is_cache_optional = requirements.cache is not True
     if is_cached and is_cache_optional:
-        return (_FULL_SIZE, 4)  # giving up the cache is better than still smaller panels
+        return (_FULL_SIZE, 4)  # giving up the cache is better than panels below a quarter size
     return (_FULL_SIZE, 4, 32)
 
 
@@ -367,7 +368,7 @@ def _low_memory_candidates(
     # Asking that the solver's vectors be time series rules such panels out.
     without_maps = replace(requirements, vectors="series", prefers_shards=True)
 
-    cells_per_chunk = chunking.stored.widest_tile
+    cells_per_chunk = chunking.stored.widest_tile  # of the widest chunk
     for pieces in _PIECES_OF_A_CHUNK:
         if cells_per_chunk < pieces * _NARROWEST_TILE:
             continue

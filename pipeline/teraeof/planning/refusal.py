@@ -1,6 +1,9 @@
 """Refusing a job that cannot fit in memory, with remedies that are known to work.
 
-A *schedule* is one way to run a job. Each remedy is tried on the planner before it is offered.
+A *schedule* is one way to run a job. The planner's ``best_schedule`` returns the fastest that fits,
+or else the one that needs least on a worker. It is given how the data are stored (``chunking``),
+what the analysis needs (``requirements``), and the cluster (``resources``), whose ``memory`` is the
+limit of each worker. A remedy changes one of those three, and is offered only if the job then fits.
 """
 
 from dataclasses import replace
@@ -63,10 +66,12 @@ def _remedies(
         remedies.append(f"free the {in_use} that a worker holds (delete earlier results)")
 
     with_auto_cache = replace(requirements, cache="auto")
+    # ``cache=True`` insists that all the data be held in memory.
     if requirements.cache is True and _can_fit(chunking, with_auto_cache, resources):
         remedies.append("use cache='auto'")
 
     with_krylov = replace(requirements, solver="krylov")
+    # The direct solver holds a whole Gram matrix, and the Krylov solver only some vectors.
     if requirements.solver == "direct" and _can_fit(chunking, with_krylov, resources):
         remedies.append("use solver='krylov'")
 
@@ -78,7 +83,7 @@ def _remedies(
     itemsize = requirements.dtype.itemsize
     chunk_bytes = chunking.largest_chunk_bytes(itemsize)
     if chunk_bytes > _SUGGESTED_CHUNK_BYTES:
-        smaller = chunking.with_chunks_of(_SUGGESTED_CHUNK_BYTES / itemsize)
+        smaller = chunking.with_chunks_of(values=_SUGGESTED_CHUNK_BYTES / itemsize)
         if _can_fit(smaller, requirements, resources):
             # The shape of the first variable's first chunk: along the samples, then over the grid.
             shape = smaller.rows[0].tile_shape(0) + smaller.columns[0].tile_shape(0)

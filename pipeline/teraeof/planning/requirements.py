@@ -1,8 +1,9 @@
 """What an analysis tells the planner about itself.
 
-An analysis makes *passes* over the n samples × p cells of the data. The first pass, the *survey*,
+An analysis makes *passes* over the n samples × p cells of data X. The first pass, the *survey*,
 finds each cell's *baseline*: its mean, seasonal cycle and trend. Each later one multiplies the data
-by a *block* of vectors. A task holds one *panel* of the data at a time.
+by a *block* of vectors. A task holds one *panel* of the data at a time: whole "maps" for some
+samples, whole time "series" for some cells, or "tiles" of some samples of some cells.
 """
 
 from collections.abc import Callable
@@ -16,12 +17,15 @@ from teraeof.planning.layout import PanelKind
 
 @dataclass(frozen=True, eq=False)
 class Requirements:
-    """What an analysis asks of its passes. It names no layout: the planner chooses that."""
+    """What an analysis asks of its passes. The planner then chooses the panels."""
 
     n_modes: int
     dtype: np.dtype[Any]
     """The precision of the products."""
     solver: str = "auto"
+    """The eigensolver: "krylov" (block Lanczos), "projection" (the power method), "direct" (a whole
+    Gram matrix), "coarse" (one pass from a low-resolution guess), or "auto" for the planner's pick.
+    """
 
     # The cache, which keeps the data between passes
 
@@ -30,7 +34,7 @@ class Requirements:
     scratch_folder: str | None = None
     """Where a cache on disk goes. None leaves that to each worker."""
     may_quantize: bool = False
-    """Whether ``tol`` is loose enough for a cache of 16 bits a value."""
+    """Whether the accuracy that was asked for allows a cache of 16 bits a value."""
     field_memory_share: float = 1
     """This field's share of the room for a cache: 1, or ½ if the analysis reads two fields."""
 
@@ -71,15 +75,15 @@ class Requirements:
     kept_per_cell: Callable[[int], int] | None = None
     """Gives the numbers kept for each cell, for a number of modes. None for just the patterns."""
     broadcasts_state: bool = False
-    """Whether each pass is sent the current estimates for its cells, as in a fit through gaps."""
+    """Whether each task is sent its cells' current patterns, as in a fit to data with gaps."""
     sums_by_cell: bool = True
-    """Whether passes sum anything for each cell. A projection sums only for each sample."""
+    """Whether passes sum anything for each cell. Projecting on known patterns does not."""
     prefers_shards: bool = False
-    """Whether to leave the values by cell on the workers, as when they are there already."""
+    """Whether to leave the patterns in pieces on the workers, as when they are there already."""
     client_needs_every_cell: bool = False
-    """Whether the client needs a value for every cell, as it does to apply a full matrix W."""
+    """Whether the client needs a value for every cell, as for a p × p matrix of weights."""
     weights_mix_cells: bool = False
-    """Whether the weights W can join any two cells, so that no cells can be multiplied alone."""
+    """Whether cells are mixed between the products with Xᵀ and X, as by a matrix of weights."""
 
     @property
     def has_own_solver(self) -> bool:
@@ -96,10 +100,14 @@ class Requirements:
 
     @property
     def panel_kinds(self) -> tuple[PanelKind, ...]:
-        """The kinds of panel that can serve: of whole maps, of whole series, or of tiles."""
+        """The kinds of panel that the solver can work with.
+
+        Panels of maps make the solver's vectors maps, and the other kinds make them time series.
+        The coarse solver's guess is a set of time series, so it cannot use panels of maps.
+        """
         if self.vectors == "series" or self.solver == "coarse":
             return ("series", "tiles")
-        # Only the direct solver can work on lagged or complex maps.
+        # With lags or complex values, only the direct solver can take maps as its vectors.
         if self.copies > 1 and self.solver != "direct":
             return ("series", "tiles")
         return ("maps", "series", "tiles")

@@ -51,6 +51,8 @@ class Resources:
         if self.in_process:
             return USABLE_SHARE * self.memory
 
+        # The arrays must stay below both of Dask's thresholds. The buffers may reach past the
+        # first, at which Dask spills, but not past the second, at which it stops running tasks.
         before_spilling = USABLE_SHARE * self.memory - _LIBRARY_BYTES
         before_pausing = _UNPAUSED_SHARE * self.memory - self.overhead
         return min(before_spilling, before_pausing)

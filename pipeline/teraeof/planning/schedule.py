@@ -2,13 +2,19 @@
 
 The data X are n samples × p cells. A *layout* cuts them into *panels*, which a task holds one at a
 time: whole "maps", whole time "series", or rectangular "tiles". Panels with the same cells are a
-*group*, and a task works through a *batch* of consecutive panels. The layout also cuts the cells
-into *strips*. A *shard* is a few strips whose values travel together between workers.
+*group*, and a task works through a *batch* of consecutive panels. ``layout.rows`` has, for each
+variable, the runs into which its samples are cut. The cells are cut into *tiles of cells*, each of
+whole stored chunks, and those into narrower *strips*. A *shard* is a few strips whose values travel
+together between workers. The *cache* keeps panels on the workers between passes.
 
 Each pass multiplies X by a *block* of vectors. The first pass, the *survey*, finds each cell's mean
 and seasonal cycle. It also makes a low-resolution *coarse copy* of X for the solver to start from,
 which has two time series for each patch of neighbouring cells. Such a patch is a *coarse block*,
 and has nothing to do with the block of vectors.
+
+A *step* of the solver multiplies by both X and Xᵀ. The "krylov" and "projection" solvers take many
+steps, the "direct" one takes one, and the "coarse" one only improves the coarse copy's modes by a
+product with Xᵀ. Some methods, such as MCA and fits to data with gaps, have their own solver.
 
 All sizes are in bytes.
 """
@@ -42,7 +48,7 @@ _STRIP_CELLS = (2**14, 2**17)  # the fewest that are worth a task, and the most
 _NARROWEST_STRIP = 256  # cells, however short memory is
 _MAX_SHARD_BYTES = 256e6
 _SHARDS_IN_A_THREADS_MEMORY = 16  # so a shard takes at most a sixteenth of a thread's memory
-_GAPPY_SHARDS_IN_A_THREADS_MEMORY = 48  # the algebra of a fit through gaps copies them many times
+_GAPPY_SHARDS_IN_A_THREADS_MEMORY = 48  # a fit to data with gaps copies each shard many times
 # A group is cut into no more shards than this just to keep threads busy, since every worker that
 # reads the group needs a task to hand over its sums for each of them.
 _SHARDS_OF_A_GROUP = 16
@@ -62,8 +68,8 @@ _MAX_COARSE_BLOCKS = {"cached": 2**13, "streamed": 2**14}
 _MIN_COARSE_BLOCKS = {"cached": 2**9, "streamed": 2**11}
 _SERIES_PER_COARSE_BLOCK = 2  # the mean of its cells, and a random mixture of them
 _BLOCKS_SHARED_BY_NEIGHBOURS = 3  # about so many coarse blocks span the border of two tasks' cells
-_COARSE_RANK = 96  # leading series; those beyond the first block make the preconditioner
-_MIN_PRECONDITIONER_RANK = 32
+_COARSE_RANK = 96  # the copy's leading PCs that are kept, as a rule
+_MIN_PRECONDITIONER_RANK = 32  # of those beyond the solver's first block; they speed later steps
 
 # The shares of memory that the coarse copy, and its leading series, may take.
 _COPY_SHARE_OF_CLIENT = 0.05
@@ -116,7 +122,11 @@ class Schedule:
 
     @property
     def passes_per_step(self) -> int:
-        """The passes that it takes to multiply by both X and Xᵀ."""
+        """The passes that it takes to multiply by both X and Xᵀ.
+
+        One is enough if a panel can finish its part of the first product alone. A tile cannot. Nor
+        can a panel of series, if a matrix of weights mixes all cells between the two products.
+        """
         if self.layout.kind == "maps":
             return 1
         if self.layout.kind == "series" and not self.requirements.weights_mix_cells:
@@ -125,7 +135,11 @@ class Schedule:
 
     @property
     def has_basis_on_workers(self) -> bool:
-        """Whether the solver's vectors are maps that stay on the workers."""
+        """Whether the eigensolver's vectors are maps that stay on the workers.
+
+        They are maps only if the panels are. The direct solver holds its vectors on the client, and
+        a method with its own solver accounts for its maps itself, in ``kept_per_cell``.
+        """
         requirements = self.requirements
         if requirements.solver == "direct" or requirements.has_own_solver:
             return False
@@ -165,6 +179,7 @@ class Schedule:
         if not is_essential and self.repeated_coarse_blocks > 2 * affordable:
             return 0
 
+        # The coarse solver's accuracy rests on the copy, so it always gets the finer one.
         reading = "cached" if self.in_memory and not is_essential else "streamed"
         wanted = max(
             self.layout.p // _COARSE_BLOCK_CELLS[reading],
@@ -180,8 +195,9 @@ class Schedule:
             return False
         if self.requirements.solver in ("krylov", "coarse"):
             return True
-        # Other solvers use it only for the lag-one covariance, in place of the products of two
-        # consecutive samples that lie in different panels. So the panels must cut the samples.
+        # With other solvers its only use is for the data's lag-one covariance: it stands in for the
+        # product of two consecutive samples that lie in different panels. Such pairs exist only
+        # if some variable's samples are cut into several runs.
         return any(len(rows) > 1 for rows in self.layout.rows)
 
     @property
@@ -202,7 +218,7 @@ class Schedule:
         affordable = int(_SERIES_SHARE_OF_CLIENT * self.resources.client_memory / series_bytes)
         wanted = max(_COARSE_RANK, self.block + _MIN_PRECONDITIONER_RANK)
 
-        rank = max(min(wanted, affordable), self.block)
+        rank = max(min(wanted, affordable), self.block)  # the first block is taken from them
         series_in_copy = _SERIES_PER_COARSE_BLOCK * self.coarse_blocks
         return min(rank, series_in_copy)
 
@@ -231,7 +247,8 @@ class Schedule:
         else:
             bytes_per_term = _FLOAT64_BYTES
 
-        # Every cell has four numbers in float64, two of which are counted in ``baseline_floats``.
+        # Four numbers are always in float64: the mean and the variance, which ``baseline_floats``
+        # includes, and two more for what it leaves out, such as the weight.
         further_terms = self.requirements.baseline_floats - 2
         return 4 * _FLOAT64_BYTES + bytes_per_term * further_terms
 
@@ -277,7 +294,8 @@ class Schedule:
         """Whether each worker is assigned its panels in advance.
 
         That is so if all the data are cached, or if each worker is to sum only some of the cells.
-        Otherwise a task goes to whichever worker is free, or has the chunks of a user's Dask array.
+        Otherwise a task goes to whichever worker is free. If the source is a Dask array, panels are
+        never assigned: each task goes to a worker that has its chunks.
         """
         if self.chunking.is_dask:
             return False
@@ -288,7 +306,11 @@ class Schedule:
 
     @cached_property
     def _panels_by_worker(self) -> list[range]:
-        """An equal range of panels for each worker, in whole groups if that is nearly as even."""
+        """An equal range of panels for each worker, in whole groups if that is nearly as even.
+
+        Whole groups keep each cell's sums on one worker. But if all the data are in memory, the cut
+        is as even as possible, since the fullest worker's share sets the size of the cache.
+        """
         layout = self.layout
         workers = self.resources.workers
 
@@ -321,7 +343,7 @@ class Schedule:
         """About how many tasks read the data in a pass."""
         layout = self.layout
         threads = self.resources.total_threads
-        if self.chunking.is_dask:  # a task holds the chunks of all its panels at once
+        if self.chunking.is_dask:  # a task is handed all its chunks at once, so it gets one panel
             return layout.panel_count
 
         if self.in_memory and not self.resources.in_process:
@@ -330,7 +352,7 @@ class Schedule:
             min_per_thread = _BATCHES_PER_THREAD
         wanted_per_thread = max(math.ceil(self.data_bytes / threads / _BATCH_BYTES), min_per_thread)
 
-        # Dask's graph has to stay small.
+        # Dask's graph has to stay small, and each batch depends on the shards of its cells.
         shards_of_a_batch = math.ceil(self.shard_count / len(layout.groups))
         max_batches = min(_MAX_BATCHES, _MAX_DEPENDENCIES // shards_of_a_batch)
 
@@ -355,7 +377,10 @@ class Schedule:
     # Strips and shards
 
     def in_strips(self) -> "Schedule":
-        """Return the schedule with strips whose sums are small, and enough for every thread."""
+        """Return the schedule with its cells cut into strips, if possible one for each thread.
+
+        A strip is also narrow enough that its sums fill at most half of the largest shard.
+        """
         min_cells, max_cells = _STRIP_CELLS
         cells_per_thread = math.ceil(self.layout.p / self.resources.total_threads)
         wanted = min(max(cells_per_thread, min_cells), max_cells)
@@ -378,7 +403,8 @@ class Schedule:
     def _shard_bytes_per_cell(self) -> int:
         """The most that a shard holds for one cell, in any pass."""
         if not self.requirements.sums_by_cell:
-            # This is a projection, which is sent baselines and patterns together.
+            # Data are being projected on known patterns. A shard holds those, and the survey's
+            # results, for its cells.
             return self.baseline_bytes + _FLOAT64_BYTES * self.columns
 
         survey_bytes = _FLOAT64_BYTES * self.requirements.floats_per_cell
@@ -387,7 +413,10 @@ class Schedule:
 
     @property
     def shard_count(self) -> int:
-        """About how many shards there are: enough to be small, and to keep the threads busy."""
+        """About how many shards there are.
+
+        Every thread that can be kept busy gets the same number, and enough that none is too large.
+        """
         to_be_small = math.ceil(self.layout.p * self._shard_bytes_per_cell / self._max_shard_bytes)
         busy_threads = min(
             self.resources.total_threads, _SHARDS_OF_A_GROUP * len(self.layout.groups)

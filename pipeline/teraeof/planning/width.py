@@ -6,6 +6,10 @@ its arithmetic, the more of it a block gets.
 
 The solvers are "krylov" (block Lanczos), "direct" (the whole Gram matrix at once), "coarse" (a
 single pass from a low-resolution guess) and "projection" (the power method, a vector at a time).
+Some methods, such as MCA, run a solver of their own (``has_own_solver``) and fix its width.
+
+The data are n samples × p cells. A *layout* cuts them into *panels*, which tasks hold one at a
+time. Unless those panels hold whole maps, the solver's vectors are time series.
 """
 
 from typing import Literal
@@ -16,8 +20,8 @@ from teraeof.planning.requirements import Requirements
 _CHEAP_GRAM_MULTIPLICATIONS = 2e9  # a Gram matrix that takes no more than this is formed directly
 
 _REMOTE_OVERSAMPLING = 502  # a read over a network costs more than any width
-STREAMED_OVERSAMPLING = 70  # from a disk: enough to save a read
-CACHED_OVERSAMPLING = 22  # passes are cheap
+STREAMED_OVERSAMPLING = 70  # each pass reads a local disk; enough to save one such pass
+CACHED_OVERSAMPLING = 22  # the data are in memory, so passes are cheap
 _MULTI_COLUMN_OVERSAMPLING = 14  # lagged and complex modes, where one vector is several columns
 _MIN_OVERSAMPLING = 6
 _FALLBACK_OVERSAMPLINGS = (  # with ten modes, these give blocks of 256, 128, 80, 64, 48, 32, 24, 16
@@ -31,7 +35,7 @@ _FALLBACK_OVERSAMPLINGS = (  # with ten modes, these give blocks of 256, 128, 80
     _MIN_OVERSAMPLING,
 )
 
-# The solver's algebra grows as length × width².
+# The solver's *algebra*, its work on its own vectors, is counted as their length × width².
 _BEARABLE_ALGEBRA = 1.25e10  # this much of it takes about ten seconds
 # For each byte of a pass, this much algebra takes as long as the two slow reads that it saves.
 _ALGEBRA_PER_BYTE_READ = 100
@@ -59,7 +63,7 @@ def oversampling_to_try(requirements: Requirements, is_cached: bool, is_remote: 
     if columns_per_vector > 1:
         fastest = _MULTI_COLUMN_OVERSAMPLING
     elif is_cached or requirements.solver == "coarse":
-        fastest = CACHED_OVERSAMPLING
+        fastest = CACHED_OVERSAMPLING  # the coarse solver has no further pass to save
     elif is_remote:
         fastest = _REMOTE_OVERSAMPLING
     else:
@@ -90,7 +94,7 @@ def block_width(
 
     length = vector_length(requirements, layout)
     if requirements.solver == "direct":
-        width = length
+        width = length  # it multiplies a basis of the whole space
     elif requirements.solver == "projection":
         width = 1
     else:
@@ -98,6 +102,7 @@ def block_width(
         if requirements.has_start:  # the first block also holds the modes of an earlier result
             width += n_modes
 
+    # No more than ``length`` vectors can be independent, but each mode keeps its column.
     return max(min(width, length), n_modes)
 
 
