@@ -2,9 +2,11 @@
 
 The coarse copy has all the data's samples, but only two columns for each block of neighbouring
 cells: their mean, and a random mixture of what varies within the block. Its covariance between
-samples is nearly the data's, K. Its leading series are therefore nearly the PCs.
+samples is nearly the data's, K. Its leading series are therefore nearly the PCs. They give an
+iterative solver its *start*: the first vectors that it multiplies by K.
 
 A *mixing* is a small matrix of coefficients, whose columns say how to combine some vectors.
+``inner(A, B)`` is Aᴴ B, and ``ArraySpace(n)`` is the space of vectors of length n, without weights.
 """
 
 from collections.abc import Callable
@@ -39,7 +41,7 @@ def summarise_copy(copy: Array, sample_weights: Array, rank: int, rng: Rng) -> L
     """Return ``rank`` leading series of the copy, and a random sample of what they leave.
 
     The copy is samples × columns. The series come from subspace iteration, with the samples
-    weighted.
+    weighted. A copy with no more than ``rank`` columns is returned whole, and leaves nothing.
     """
     n, n_columns = copy.shape
     if n_columns <= rank:
@@ -67,9 +69,8 @@ class CoarseModes:
     values: Array  # the largest first
     vectors: Array  # samples × modes, orthonormal
     draw_series: Callable[[int, Rng], Array]  # draws so many series with the copy's covariance
-    largest_within_block_variance: (
-        float  # the most variance that any block has beyond that of its mean
-    )
+    # The most variance that any block of cells has beyond that of its mean.
+    largest_within_block_variance: float
 
     @classmethod
     def from_covariance(
@@ -90,6 +91,7 @@ class CoarseModes:
             basis = orthonormalise(space, series)
             series = scatter(basis)
 
+        # Diagonalise the covariance within the last basis, of which ``series`` is the product.
         values, rotation = descending_eigh(inner(basis, series))
         return cls(values, basis @ rotation, draw_series, largest_within_block_variance)
 
@@ -98,6 +100,7 @@ class CoarseModes:
 
         Noise with the copy's covariance brings in the modes that it sees too faintly, and white
         noise those that it cannot see. An iteration then cannot converge without finding them.
+        ``count`` is the number of modes that are wanted.
         """
         leading = self.vectors[:, :width]
         white_noise = rng.standard_normal(leading.shape)
@@ -141,18 +144,24 @@ class CoarseModes:
         return residuals + self.vectors @ ((gains - 1) * inner(self.vectors, residuals))
 
     def basis_and_probes(self, width: int, rng: Rng) -> tuple[Array, Array]:
-        """Return ``width`` leading series, and probes: random series with the copy's covariance."""
+        """Return ``width`` leading series, and probes: random series with the copy's covariance.
+
+        The width is negative if an earlier result's modes more than fill the solver's basis.
+        """
         return self.vectors[:, : max(width, 0)], self.draw_series(N_RESIDUAL_PROBES, rng)
 
 
 class SeriesOperator(Operator, Protocol):
-    """An operator K = A Aᵀ on series, which can also multiply by its half Aᵀ alone."""
+    """The covariance K = A Aᵀ of the weighted data A, which can also multiply by Aᵀ alone."""
 
     def half_product(self, block: Array) -> tuple[Any, Array]:
         """Return the maps Aᵀ · block for some series, and the maps' Gram matrix, in one pass."""
 
     def modes_of(self, maps: Any, mixing: Array, vectors: Array, values: Array) -> Modes:
-        """Return the modes whose patterns are ``maps`` · ``mixing``, with no residuals yet."""
+        """Return the modes whose patterns are ``maps`` · ``mixing``, with no residuals yet.
+
+        Their PCs are scaled from K's unit eigenvectors (``vectors``) and eigenvalues (``values``).
+        """
 
 
 class CoarseSolver:
@@ -161,9 +170,10 @@ class CoarseSolver:
     One pass gives Qᵀ K Q for a basis Q of those series, and its eigenvectors give the modes y (the
     Rayleigh–Ritz method). Their eigenvalues θ are exact Rayleigh quotients, and so never too high.
 
-    A pattern e = Aᵀy / √θ has the residual ρ, with ρ² = rᵀK r / θ³ and r = K y − θ y. For probes z
-    of covariance K that are orthogonal to the basis, zᵀr = zᵀK y comes from the same pass, and its
-    mean square is rᵀK r (Hutchinson 1989). The probes have the copy's covariance in place of K.
+    With K = A Aᵀ, a mode's pattern is Aᵀy / √θ. Its relative residual ρ has ρ² = rᵀK r / θ³, where
+    r = K y − θ y. For random series z of covariance K, the *probes*, the mean square of zᵀr is
+    rᵀK r (Hutchinson 1989). Since r is orthogonal to the basis, the probes can be made so too. Then
+    zᵀr = zᵀK y, which comes from the same pass. They have the copy's covariance in place of K.
 
     It does not iterate. Its methods take ``tol`` and ``max_steps`` only to match the other solvers.
     """

@@ -1,4 +1,10 @@
-"""The direct solver: every mode at once, from the Gram matrix of the data's shorter side."""
+"""The direct solver: every mode at once, from the Gram matrix of the data's samples or cells.
+
+The ``operator`` multiplies vectors by the covariance K, in a *step* over the data. The vectors are
+time series or maps, whichever the planner chose, and their ``space`` has a weighted inner product.
+A ``Span`` holds some vectors, their *images* (K times the vectors) and their time series, and
+``operator.finish`` turns a span of eigenvectors into patterns, PCs and residuals.
+"""
 
 import numpy as np
 
@@ -25,7 +31,7 @@ class DirectSolver:
         """Take the one step over the data, and find every eigenvalue."""
         self.operator = operator
         space = operator.space
-        assert isinstance(space, ArraySpace)
+        assert isinstance(space, ArraySpace)  # the vectors are NumPy arrays, on the client
 
         basis = _complete_basis(space)
         images, series = operator.apply(basis)  # K Q, and each vector's time series
@@ -58,7 +64,7 @@ def _complete_basis(space: ArraySpace) -> Array:
     It spans every direction to which W gives weight.
     """
     identity = np.eye(space.size)
-    metric = space.weigh(identity)
+    metric = space.weigh(identity)  # W
     weights = metric.diagonal()
 
     is_diagonal = np.count_nonzero(metric) == np.count_nonzero(weights)

@@ -9,14 +9,18 @@ is never formed. X's patterns are sought as u = Xᵀq, where q is a series that 
 
 So each field needs only a basis Q of generators, and their *images* K Q. The same holds for Y. Take
 orthonormal patterns within each basis, with the series A for X and B for Y. The SVD of the small
-matrix AᵀB gives the best pairs. A pair is exact once each field's basis holds the other field's
-series. So a *step* takes the part of the other field's series that lies outside one field's basis,
-multiplies it by that field's K in a pass over its data, and adds it to the basis.
+matrix AᵀB gives the best pairs. An exact pair has u ∝ Xᵀb, where b is its series in Y. So a pair is
+exact once each field's basis holds the other field's series. A *step* therefore takes the part of
+the other field's series that lies outside one field's basis, multiplies it by that field's K in a
+pass over its data, and adds it to the basis. The vectors of one step are a *block*. Each step is
+reported to the *journal*, which shows progress and may save a checkpoint.
 
 The bases, their orthogonalisation, steps and restarts are those of the EOF solver (``Krylov``), in
 ``KrylovBasis``. The loop around them and its test differ, because the EOF solver needs a single
 self-adjoint operator. Any such operator for two fields would read both in every step. Here a step
 reads only the field whose residual is larger, and a small field is solved whole by its first step.
+
+``inner(A, B)`` is Aᴴ B, and ``combine_columns(blocks, M)`` is the blocks, side by side, times M.
 """
 
 from collections.abc import Iterator, Sequence
@@ -124,7 +128,10 @@ class GolubKahan:
 
     @property
     def independent_series(self) -> list[Array]:
-        """For each field, the series of leading patterns that were found without the other."""
+        """For each field, the series of leading patterns that were found without the other.
+
+        The significance test of the coupling needs series that the other field has not influenced.
+        """
         return [field.independent_series for field in self.fields]
 
     def candidates(self, count: int, width: int, tol: float, max_steps: int) -> Iterator[Pairs]:
@@ -174,8 +181,8 @@ class GolubKahan:
         """Return the sum of all squared singular values, and its standard error.
 
         That sum is the trace of K₁K₂, for the two fields' operators. The part within the bases is
-        ‖AᵀB‖², exactly. The little that is left is the mean of zᵀ(K₁K₂ − AAᵀBBᵀ)z over the random
-        probes z (Hutchinson 1989).
+        exactly ‖AᵀB‖², for the series A and B of their orthonormal patterns. The rest is small, and
+        is estimated as the mean of zᵀ(K₁K₂ − AAᵀBBᵀ)z over the random probes z (Hutchinson 1989).
         """
         left_field, right_field = self.fields
         left = _orthonormal_patterns(left_field.basis).series
@@ -207,8 +214,9 @@ class GolubKahan:
     def _estimate_residual(self, lacking: Array, variance: float, singular_values: Array) -> float:
         """Return an estimate of the largest relative residual among one field's patterns.
 
-        A pair's residual is ‖Xᵀd‖ / σ, where d is its column of ``lacking`` and σ its singular
-        value. With the field's ``variance`` μ along d, that is √μ ‖d‖ / σ.
+        ``lacking`` has a column d for each pair: the part of its series in the other field that is
+        outside this field's basis. The pair's residual is ‖Xᵀd‖ / σ, for its singular value σ.
+        With this field's ``variance`` μ along d, that is √μ ‖d‖ / σ.
         """
         lengths = np.linalg.norm(lacking[:, : len(singular_values)], axis=0)
         largest = (lengths / singular_values).max(initial=0)
@@ -221,9 +229,9 @@ class GolubKahan:
         """Multiply a field's first block, and the probes with it."""
         operator = self.operators[side]
         basis = KrylovBasis(operator, keeps_series=False)
-        if self.first_widths[side] >= self.n_samples:
+        if self.first_widths[side] >= self.n_samples:  # the block can span every series
             block = np.eye(self.n_samples)
-        else:
+        else:  # orthonormalise the starting series, and fill up the block with random ones
             block = basis.next_block(self.starts[side], self.first_widths[side], self.rng)
 
         all_images, _ = operator.apply(np.hstack([block, self.probes]))
@@ -245,6 +253,7 @@ class GolubKahan:
 
         capacity = self.first_widths[side] + _RESTART_BLOCKS * width
         if basis.n_vectors + width > capacity:
+            # ``restart`` takes orthonormal combinations of the basis's vectors, and keeps those.
             coordinates = basis.space.inner(basis.vectors, estimate.generators())
             basis.restart(np.linalg.qr(coordinates).Q)
 
@@ -323,9 +332,9 @@ def _part_outside(basis: KrylovBasis, series: Array) -> Array:
 def _variance_outside(basis: KrylovBasis, patterns: _OrthonormalPatterns, width: int) -> float:
     """Return an estimate of the field's variance along a series that its basis lacks.
 
-    That is the smallest variance among the ``width`` leading patterns. But if the basis has clearly
-    more vectors than it generates patterns, and one block covers those, the field's rank is used
-    up, and no variance is left outside.
+    That is the smallest variance among the ``width`` leading patterns. But suppose that the basis
+    has at least two vectors more than it generates patterns, and that those patterns number at most
+    ``width``. They are then taken to be all that the field has, so no variance is left outside.
     """
     rank = len(patterns.variances)
     if rank < basis.n_vectors - 1 and rank <= width:

@@ -2,9 +2,13 @@
 
 A solver sees the data only as an ``Operator``: the covariance K, as something that multiplies a
 block of vectors. Each product is a pass over the data, so a solver keeps the *image* K v of every
-vector v that it has multiplied. The vectors are either *maps* (a value for each cell, kept on the
-workers) or *series* (a value for each sample, kept on the client). A ``Block`` is a few vectors
-side by side. A *mixing* is a small matrix whose columns say how to combine a block's vectors.
+vector v that it has multiplied. The vectors are either *maps* (a value for each cell, usually kept
+on the workers) or *series* (a value for each sample, kept on the client). A ``Block`` is a few
+vectors side by side. A *mixing* is a small matrix whose columns say how to combine them. All
+algebra on blocks goes through their ``space``: ``inner(blocks, B)`` is [blocks]ᴴ B, and
+``combine(blocks, M)`` is [blocks] M.
+
+A *quantized cache* keeps the data between passes in 16 bits a value, and so adds an error.
 """
 
 from collections.abc import Callable, Sequence
@@ -31,7 +35,7 @@ class Span:
 
     vectors: Block
     images: Block  # K times the vectors
-    series: Array  # each vector's series in time, from which the PCs follow
+    series: Array  # samples × vectors: for each vector, the PC that it implies, up to a factor
 
     def __len__(self) -> int:
         """Return the number of vectors."""
@@ -126,8 +130,8 @@ def rayleigh_quotients(span: Span, operator: Operator) -> Array:
 def spans_to_state(spans: Sequence[Span], operator: Operator) -> SavedState:
     """Return what a checkpoint keeps of some spans.
 
-    Vectors that are maps are not saved. One pass makes maps from their series again, and those are
-    nearer to the eigenvectors than the old ones were.
+    Vectors that are maps are not saved. One pass makes maps from their series again. That amounts
+    to a step of the power method, so the new maps are nearer to the eigenvectors than the old.
     """
     state = {}
     if not operator.on_maps:

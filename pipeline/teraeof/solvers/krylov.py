@@ -23,14 +23,15 @@ kept orthogonal to them. With a preconditioner for the residuals, this is the bl
 A block has some columns beyond the wanted modes, the *oversampling*, which speeds convergence.
 
 The vectors are either maps, with a value for each cell (``operator.on_maps``), or time series. They
-may lie on the workers, so all algebra on them goes through ``space``. On series, the patterns and
-their true residuals take one more pass (``operator.finish``). So the iteration only estimates those
-residuals, and offers a *candidate* to be checked once the estimates are within ``tol``.
+may lie on the workers, so all algebra on them goes through ``space``: ``inner(blocks, B)`` is
+[blocks]ᴴ B, and ``combine(blocks, M)`` is [blocks] M. On series, the patterns and their true
+residuals take one more pass (``operator.finish``). So the iteration only estimates those residuals,
+and offers a *candidate* (a span of Ritz vectors) to be checked once they seem within ``tol``.
 
-Two kinds of error can keep the residuals above ``tol``: that of products in float32, and that of a
-*quantized* cache, which holds the data in 16 bits a value. The solver then goes over to float64, or
-to the exact data. Each step is reported to the *journal*, which shows progress and may save a
-checkpoint.
+Two kinds of error can keep the residuals above ``tol``: that of products in float32 (its relative
+size is ``operator.epsilon``), and that of a *quantized* cache, which holds the data in 16 bits a
+value. The solver then goes over to float64, or to the exact data. Each step is reported to the
+*journal*, which shows progress and may save a checkpoint.
 """
 
 from collections.abc import Callable, Iterator
@@ -71,8 +72,8 @@ _LOCKING_SHARE = 0.1  # a mode is locked once its residual is within this share 
 _FIRST_SAFETY_FACTOR = 1.1  # multiplies the estimated residuals, until a candidate fails its check
 _SAFETY_MARGIN = 2  # a failed check raises that factor by this times (true residual / tol)
 _MAX_SAFETY_GROWTH = 10  # but by no more than this
-_RESIDUAL_VARIANCE_MARGIN = 2  # the variance along a residual, at most, over the block's last θ
-_LEAST_RESIDUAL_VARIANCE = 1e-4  # the variance along a residual, at least, over the last wanted θ
+_RESIDUAL_VARIANCE_MARGIN = 2  # the variance along a residual is at most this × the block's last θ
+_LEAST_RESIDUAL_VARIANCE = 1e-4  # and is taken to be at least this × the last wanted θ
 _HIDDEN_SHARE = 0.1  # the largest component of a missed mode allowed in the first unwanted y
 
 # Telling when rounding error is in the way.
@@ -91,11 +92,11 @@ def basis_size(count: int, oversampling: int) -> int:
 
 
 class FirstBlock(NamedTuple):
-    """What is known before the first step."""
+    """The *start*: what is known before the first step."""
 
     # Rough PCs (samples × any number). Random vectors fill up the first block.
     series: Array
-    # How many of them, from the first, are the modes of an earlier result.
+    # How many of them, from the first, are the modes of an earlier result that the user passed in.
     n_known: int = 0
     # Turns residuals in time, and their Ritz values, into better directions to search along.
     precondition: Callable[[Array, Array], Array] | None = None
@@ -203,6 +204,8 @@ class Krylov:
         A caller whose check refuses them asks for the next. The last are yielded, converged or not,
         when the steps run out or the basis fills the whole space.
         """
+        # A full block has at least one unwanted vector, for ``_may_miss_stronger_mode`` to test,
+        # but no more vectors than the space has dimensions.
         full_width = min(self.space.size, count + max(self.oversampling, 1))
         history: list[float] = []  # the worst estimated residual after each step
         has_stepped = False  # a basis from a checkpoint, or from an earlier call, may be enough
@@ -302,7 +305,7 @@ class Krylov:
             width = self._next_width(count, full_width, history, tol)
 
         has_stepped = self._step_along_residuals(best.ritz, locked, count, width)
-        if not has_stepped and width < full_width:
+        if not has_stepped and width < full_width:  # the narrow block held no new direction
             has_stepped = self._step_along_residuals(best.ritz, locked, count, full_width)
         return has_stepped
 
@@ -317,11 +320,13 @@ class Krylov:
     def _step_along_residuals(self, ritz: RitzPairs, locked: Array, count: int, width: int) -> bool:
         """Step along the residuals of the first ``width`` Ritz vectors, except the locked ones.
 
-        ``locked`` holds the indices of those.
+        ``locked`` holds the indices of the locked Ritz vectors. On series, this also measures the
+        variance along the wanted modes' residuals, for ``_estimate_residuals``.
         """
         n_vectors = len(ritz.values)
         active = np.setdiff1d(np.arange(min(width, n_vectors)), locked)
         directions = self.basis.residuals(ritz.mixing[:, active], ritz.values[active])
+        # The preconditioner works on time series only.
         if self.start.precondition is not None and not self.operator.on_maps:
             directions = self.start.precondition(directions, ritz.values[active])
 
@@ -351,7 +356,8 @@ class Krylov:
 
         The oversampled columns of one step speed up only the steps after it. So a step that should
         be the last takes none. One of the first few steps takes only a few, if the residuals are
-        already near ``tol`` or if the start asks for narrow blocks.
+        already near ``tol`` or if the start asks for narrow blocks. ``history`` has the worst
+        estimated residual after each step.
         """
         if _is_one_step_from_converging(history, tol):
             return count
@@ -368,9 +374,9 @@ class Krylov:
         """Return the relative residuals expected of the first ``count`` Ritz vectors' patterns.
 
         On maps that is ‖r‖ / θ, with r = K y − θ y. On series it is ‖r‖ / θ · √(μ / θ), where
-        μ = rᴴ K r / rᴴ r is the variance along r. The reason is that K = X Xᴴ there, up to weights,
-        so the pattern Xᴴ y has the norm √θ, and its residual Xᴴ r has the norm ‖r‖ √μ. The factor
-        is below one, since r lies among weaker modes.
+        μ = rᴴ K r / rᴴ r is the variance along r. The reason is that K = X Xᴴ there, for the
+        weighted data X. So the pattern Xᴴ y has the norm √θ, and its residual Xᴴ r has the norm
+        ‖r‖ √μ. The factor √(μ / θ) is usually below one, since r lies among weaker modes.
         """
         values = ritz.values[:count]
         residual_vectors = self.basis.residuals(ritz.mixing[:, :count], values)
@@ -447,7 +453,7 @@ class Krylov:
     def _quantization_residuals(self, values: Array) -> Array:
         """Return what a cache of 16 bits a value may add to the residuals at these eigenvalues.
 
-        The cache holds X + E, where E is the error of quantizing. For a pattern e with the PC X e,
+        For the data X, the cache holds X + E, where E is the error of quantizing. For a pattern e,
         that adds Eᵀ X e + Xᵀ E e to the product Xᵀ X e. The first term's squared norm grows with
         the eigenvalue λ, as a λ. The second's is at most a constant b. So the relative residual
         gains √(a λ + b) / λ. The operator measures a and b, which are zero without such a cache.
@@ -458,7 +464,7 @@ class Krylov:
     def _raise_precision_if_needed(
         self, best: _Approximation, count: int, tol: float, history: list[float]
     ) -> bool:
-        """Give up a quantized cache, or float32, or both, as needed. Return whether any was."""
+        """Give up a quantized cache, or float32, or both, as needed. Return whether it did."""
         stopped_quantizing = self._stop_quantizing_if_needed(best.quantization, tol, history)
         promoted = self._promote_if_needed(best.ritz.values[:count], tol, history)
         return stopped_quantizing or promoted
@@ -485,7 +491,8 @@ class Krylov:
 
         ``values`` are the wanted Ritz values θ₁ … θₖ. With the relative precision ε, a product is
         wrong by about ε θ₁, so the last mode's relative residual cannot fall below ε θ₁ / θₖ.
-        Return whether the precision changed.
+        The precision is raised if that exceeds ``tol``, if the estimated residuals have stalled
+        near it, or if the true ones are stuck. Return whether the precision changed.
         """
         rounding_eigenvalue = self.operator.floor  # what the stored values' rounding alone gives
         smallest = max(values[-1], rounding_eigenvalue, TINY)

@@ -55,7 +55,7 @@ class KrylovBasis:
         self.space = operator.space
         self.keeps_series = keeps_series
 
-        self.spans: list[Span] = []  # for each block: its vectors, their images and their series
+        self.spans: list[Span] = []  # for each block: its vectors, images and time series (PCs)
         self.projected = np.empty((0, 0))  # Qᴴ K Q
         # While the basis is empty: the series of the vectors that it last held, if any. They are
         # on the client, so a solver can go on from them when a worker has lost the vectors.
@@ -144,6 +144,7 @@ def weakest_in_block(values: Array, width: int) -> float:
     """Return the last of the descending Ritz values that a block of this width covers.
 
     A residual lies among the modes that the block has not caught, so this estimates the variance
-    along it. Both solvers use that to turn a residual in time into the residual of a pattern.
+    along it. If the vectors are time series, both solvers need that variance to tell from a
+    series's residual how large its pattern's residual is.
     """
     return values[min(width, len(values)) - 1]

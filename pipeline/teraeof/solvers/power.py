@@ -8,6 +8,9 @@ eigenvalue is to its own. A converged mode is *locked*, and later vectors are ke
 Each mode is held as a ``Span``: its unit vector v (``vectors``), the product K v (``images``), and
 its time series (``series``). Vectors may lie on the workers, so all algebra on them goes through
 ``space``: ``inner(blocks, B)`` is [blocks]ᴴ B, and ``combine(blocks, M)`` is [blocks] M.
+
+The vectors are maps or time series, and ``operator.finish`` turns them into patterns and PCs. Each
+step is reported to the *journal*, which shows progress and may save a checkpoint.
 """
 
 from typing import NamedTuple
@@ -138,7 +141,7 @@ class PowerIteration:
             weakest = self.spectrum()[count - 1]
             if not self._lock_next_mode(tol, max_steps, only_above=weakest):
                 self.may_miss_mode = False
-            elif self.steps < max_steps:
+            elif self.steps < max_steps:  # a mode that ran out of steps settles nothing
                 self.may_miss_mode = bool(self.locked_variances[-1] > weakest)
 
     def _lock_next_mode(self, tol: float, max_steps: int, only_above: float = 0) -> bool:
@@ -150,12 +153,13 @@ class PowerIteration:
         guess = self._first_guess()
         steps_before = self.steps
         # Suppose that a mode above ``only_above`` exists. This is a lower bound on its component in
-        # the unit vector v, and each step multiplies it by only_above / ‖K v‖. A component cannot
-        # exceed 1, so once the bound does, there is no such mode.
+        # the unit vector v, if v begins at random. Each step multiplies the component by at least
+        # only_above / ‖K v‖. It cannot exceed 1, so once the bound does, there is no such mode.
         least_share = _LEAST_RANDOM_SHARE / np.sqrt(self.space.size)
 
         while True:
             vector = orthonormalise(self.space, guess, against=locked_vectors)
+            # A random vector takes the place of a guess that is empty, or within the locked modes.
             vector = pad_with_random(
                 self.space, vector, width=1, rng=self.rng, against=locked_vectors
             )
@@ -175,7 +179,7 @@ class PowerIteration:
             if least_share > 1:
                 return False
             # A first guess v may have next to no variance by chance. If K v has none either, in the
-            # second step, then no mode is left.
+            # second step, then no mode is left. The very first mode is never given up in this way.
             if is_negligible and self.steps > steps_before + 1 and locked_vectors:
                 return False
 
@@ -186,7 +190,7 @@ class PowerIteration:
                 return True
 
     def _first_guess(self) -> Block:
-        """Return the start's vector for the next mode, or an empty block if it has none."""
+        """Return the next mode's guess from ``start_series``, or no vector if those are used up."""
         mode = len(self.locked)
         n_guesses = self.start_series.shape[1]
         if mode >= n_guesses:

@@ -19,7 +19,8 @@ Block = Any  # some vectors of a VectorSpace, one in each column. It has a ``sha
 GRAM_CUTOFF = 1e-14
 
 # For each round of Gram–Schmidt, the squared length that must be left of a unit vector for it to
-# count as a new direction. After the first round, a vector that shrinks much was rounding error.
+# count as a new direction. The first round leaves the vectors all but orthogonal. So one that still
+# shrinks much in a later round consisted of rounding error.
 _LEAST_REMAINDERS = (1e-16, 1e-4, 1e-4)
 _NEGLIGIBLE_OVERLAP = 1e-13  # a cosine that is too small to be worth subtracting
 _DEPENDENCE_CUTOFF = 1e-13  # share of the largest eigenvalue below which columns are dependent
