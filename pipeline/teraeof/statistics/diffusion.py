@@ -1,8 +1,10 @@
 """Noise that is correlated in space, after Dommenget (2007): its fit, and its eigenvalues.
 
 The correlation of two cells is s · exp(−dᵞ), where d² = Σ (distance / scale)² over the directions.
-The smooth share s, the exponent γ and the scales are fitted to a sample of pairs of cells. The
-p × p covariance is never formed: its large eigenvalues come from a few hundred compact *groups* of
+A *direction* is whatever has a length scale of its own, such as east–west, north–south or depth.
+The share s of each cell's variance is smooth in space, and the rest is independent between cells.
+That share, the exponent γ and the scales are fitted to a sample of pairs of cells. The covariance
+of all cells is never formed: its large eigenvalues come from a few hundred compact *groups* of
 cells, each represented by the cell at its *centre*.
 """
 
@@ -14,7 +16,8 @@ import numpy as np
 from teraeof.arrays import Array, Rng
 from teraeof.statistics.nulls import NoiseSpectrum
 
-# Where the cells lie. For each direction, cells × its coordinates, in units of the usual spacing.
+# Where the cells lie: for each direction, an array of cells × coordinates. The unit is the usual
+# distance between neighbouring cells.
 Geometry = list[Array]
 
 _MAX_GROUPS = 400  # of cells, on whose centres the covariance is formed
@@ -51,8 +54,8 @@ class Correlation(NamedTuple):
 def fit_correlation(squared_distances: Array, correlations: Array, weights: Array) -> Correlation:
     """Fit the model to pairs of cells, given their squared distances as directions × pairs.
 
-    It uses weighted least squares on the pairs' correlations, which the covariance's large
-    eigenvalues dominate.
+    It minimises the squared errors of the pairs' ``correlations``, each times its weight. Such a
+    sum is governed by the covariance's large eigenvalues, which are those that the test needs.
     """
     from scipy.optimize import least_squares
 
@@ -75,7 +78,8 @@ def fit_correlation(squared_distances: Array, correlations: Array, weights: Arra
     )
     solution = least_squares(residuals, start, bounds=bounds, ftol=1e-3, xtol=1e-3, gtol=None)
 
-    # A sample correlation r has a variance in proportion to (1 − r²)²: strong ones vary less.
+    # The misfit is the fit's cost over a multiple of what sampling error alone would give. A sample
+    # correlation r has a variance in proportion to (1 − r²)², so strong ones vary less.
     chance_misfit = root_weights**2 @ (1 - correlations**2) ** 2
     return Correlation(solution.x, misfit=solution.cost / max(chance_misfit, _TINY))
 
@@ -180,11 +184,12 @@ class Distances:
         self.to_centres = _squared_distances(geometry, all_cells, centres[sampling.groups])
 
     def spectrum(self, correlation: Correlation, variances: Array) -> NoiseSpectrum:
-        """Return the eigenvalues of the noise's covariance, from each group's weighted variance.
+        """Return the eigenvalues of the noise's covariance, scaled to a mean of one.
 
-        Let group g have m_g cells of variance v_g, and let c_g be the sum of their correlations
-        with its centre: the number of its cells that move as one. The large eigenvalues are those
-        of the covariance between the groups, whose centres have the correlations ρ:
+        Let group g have m_g cells, each of the weighted variance v_g (``variances``). Let c_g be
+        the sum of their correlations with its centre: the number of its cells that move as one. The
+        large eigenvalues are those of the covariance between the groups, whose centres have the
+        correlations ρ:
 
             C_gh = ρ_gh √(m_g m_h v_g v_h),    and on the diagonal    C_gg = c_g v_g.
 
@@ -195,7 +200,7 @@ class Distances:
         n_cells = len(groups)
         group_sizes = np.bincount(groups)
         with_centre = correlation(self.to_centres)
-        with_centre[self.sampling.centres] = 1
+        with_centre[self.sampling.centres] = 1  # with itself; the model would give only s
         coherent_cells = np.bincount(groups, weights=with_centre)  # c_g
 
         covariance = correlation(self.of_centres) * np.sqrt(np.outer(group_sizes, group_sizes))
@@ -212,5 +217,7 @@ class Distances:
         eigenvalues = np.append(eigenvalues, 0)
         counts = np.append(counts, max(n_cells - counts.sum(), 0))
         occurs = counts > 0
-        spectrum = NoiseSpectrum.with_unit_mean(n_cells, eigenvalues[occurs], counts[occurs])
+        spectrum = NoiseSpectrum.with_unit_mean(
+            size=n_cells, distinct_values=eigenvalues[occurs], counts=counts[occurs]
+        )
         return spectrum.pool_into_bins()  # nearly equal eigenvalues are merged, to keep it short

@@ -1,7 +1,8 @@
 """How much the cells' variances truly differ, once their sampling error is allowed for.
 
 A variance v that is estimated with ν degrees of freedom has the relative sampling variance
-c = 2 / ν. So the estimates scatter more than the true variances do, by the mean of v² c / (1 + c).
+c = 2 / ν. For a true variance σ², its error then has the variance σ⁴ c, and v² has the mean
+σ⁴ (1 + c). So the estimates scatter more than the true variances do, by the mean of v² c / (1 + c).
 Each estimate is drawn towards the mean v̄ until that part of the scatter is gone:
 
     v ← v̄ + k (v − v̄),    where k² = true scatter / observed scatter.
@@ -25,7 +26,7 @@ class _VarianceSums(NamedTuple):
     total: float  # Σ v
     squares: float  # Σ v²
     sampling: float  # Σ v² c / (1 + c): the scatter that sampling alone explains
-    uncertainty: float  # Σ c² (2 + 6 c): the variance of that scatter, for true variances of 1
+    uncertainty: float  # Σ c² (2 + 6 c): the variance of Σ (v − 1)², if every σ² is 1
 
 
 def variance_sums(variances: Array, freedom: Array | float) -> Array:
@@ -52,12 +53,13 @@ class Dispersion(NamedTuple):
     def from_sums(cls, sums: Array) -> "Dispersion":
         """Estimate the dispersion from the sums over all cells."""
         totals = _VarianceSums(*sums)
-        if not totals.total > 0:
+        if not totals.total > 0:  # no cell varies; a mean of 1 is safe to divide by
             return cls(mean=1.0, kept_share=0.0)
 
         mean = totals.total / totals.n_cells
         observed_scatter = totals.squares / totals.n_cells - mean**2
         true_scatter = observed_scatter - totals.sampling / totals.n_cells
+        # This is the error that the scatter would have if every true variance were the mean.
         standard_error = mean**2 * np.sqrt(totals.uncertainty) / totals.n_cells
         if true_scatter > _STANDARD_ERRORS * standard_error:
             return cls(mean=float(mean), kept_share=float(np.sqrt(true_scatter / observed_scatter)))

@@ -93,7 +93,9 @@ class NoiseSpectrum:
         solves 1 / F(d) = 1 / t for d. Since 1 / F is concave, steps that begin below the root rise
         to it without overshooting.
         """
-        counts = self.shares * (self.size - 0.5)  # Wilks's Eq. 8 takes a half from each size too
+        # Taking a half from the size improves the Tracy–Widom law for small matrices. It makes the
+        # result for white noise that of Wilks's Eq. 8.
+        counts = self.shares * (self.size - 0.5)
         numerators = counts * self.eigenvalues
         top = self.eigenvalues.argmax()
         below_top = self.eigenvalues[top] - self.eigenvalues
@@ -168,12 +170,17 @@ class Null:
         second_derivative = (before - 2 * minimum + after) / (0.002 * best_t) ** 2
         width = (minimum**2 * second_derivative / 2) ** (1 / 3)
 
-        # The matrix has the trace n p, which is shared among min(n, p) non-zero eigenvalues.
+        # So far the eigenvalues are those of X Xᵀ, for noise X of n samples × p cells with unit
+        # variance. Its trace n p is shared among min(n, p) non-zero eigenvalues.
         mean_eigenvalue = max(self.time.size, self.space.size)
         return minimum / mean_eigenvalue, width / mean_eigenvalue
 
     def tracy_widom(self, statistic: float, level: float) -> tuple[float, float]:
-        """Return a leading eigenvalue's p-value, and the critical value at a significance level."""
+        """Return the largest eigenvalue's p-value, and its critical value at a significance level.
+
+        ``statistic`` is that eigenvalue over the mean of the non-zero ones. Under the null it is
+        about centre + width · (G − shift), for a gamma variable G with the constants above.
+        """
         from scipy.special import gammaincc, gammainccinv
 
         centre, width = self.edge
@@ -188,6 +195,7 @@ class Null:
         if noise != "gaussian" or (self.is_small and not self.is_white):
             return self._draw_whole_matrices(count, draws, noise, rng)
 
+        # Removing the mean over time leaves one independent sample fewer.
         white = _draw_bidiagonal(self.time.size - 1, self.space.size, count, draws, rng)
         if self.is_white:
             return white
@@ -260,6 +268,7 @@ def _draw_bidiagonal(n: int, p: int, count: int, draws: int, rng: Rng) -> Array:
 
     eigenvalues = []
     for diagonal, subdiagonal in zip(diagonal_squares, subdiagonal_squares, strict=True):
+        # B Bᵀ is tridiagonal. The arguments are its diagonal, and the entries next to that.
         ascending = eigvalsh_tridiagonal(
             diagonal + np.concatenate([[0], subdiagonal]),
             np.sqrt(diagonal[:-1] * subdiagonal),

@@ -18,6 +18,8 @@ def make_sign_flipper(rng: Rng, gain: float) -> Redraw:
     """Return a function that multiplies each row by +gain or −gain, at random.
 
     The test is then exact where the rows are independent and symmetric, whatever their variances.
+    The gain is normally 1. A larger one makes up for surrogates that spread over more dimensions
+    than the data do, and whose covariances would therefore be too small.
     """
     return lambda rows: rows * rng.choice([-gain, gain], (len(rows), 1))
 
@@ -45,6 +47,7 @@ def coupling_p_values(left: Array, right: Array, n_pairs: int, draws: int, redra
     the product has too few singular values.
     """
     left_vectors, singular_values, right_vectors = np.linalg.svd(left.T @ right)
+    # Rotate both sides so that column k belongs to pair k. Leaving out pairs is then a slice.
     left = left @ left_vectors
     right = right @ right_vectors.T
     thresholds = singular_values[:n_pairs] * (1 - _TIE_TOLERANCE)

@@ -9,6 +9,9 @@ from the power spectrum, which for the AR(1) coefficient φ and a filter of resp
 The mean, seasonal cycle and trend are removed by regression on a few functions of time, the
 *fitted terms*. If the cycle is fitted over only a *base period*, its sampling error stays in the
 other samples, and adds variance along those terms.
+
+A ``NoiseSpectrum`` holds a covariance's size, its distinct eigenvalues (scaled to a mean of about
+one), and the share that has each value. Its ``pool_into_bins`` merges nearly equal ones.
 """
 
 from collections.abc import Callable
@@ -71,14 +74,16 @@ class PreparedNoise:
 
     def retained_variance(self, coefficient: float) -> float:
         """Return the noise's expected variance once it is prepared, over the variance it had."""
-        _, trace = self._spectrum_and_trace(coefficient)
+        _, trace = self._spectrum_and_trace(coefficient)  # for noise that had unit variance
+        # The analysis divides sums of squares by one less than the number of samples.
         return trace / max(self.is_used.sum() - 1, 1)
 
     def eigenvectors(self, coefficient: float) -> Array:
         """Return the eigenvectors of the prepared noise's covariance (samples in use × rank).
 
         They hardly depend on the coefficient, so it is rounded, and the result is reused. It is
-        kept above zero because the eigenvectors of white noise are arbitrary.
+        kept above zero, where the eigenvectors are arbitrary, and below one, where the noise would
+        be constant in time.
         """
         rounded = float(np.clip(round(coefficient, 1), 0.1, 0.95))
         if rounded not in self._eigenvectors:
@@ -102,6 +107,8 @@ class PreparedNoise:
         cosines = np.cos(_FREQUENCIES)
         deviations = cosines - power_shares @ cosines  # that mean is the lag-one correlation
         variance_per_sample = 2 * len(power_shares) * power_shares**2 @ deviations**2
+        # N is ``rank`` for each series. The added 1 / rank keeps one series's standard error at
+        # 1 / rank or more, where a narrow spectrum makes Bartlett's variance vanish.
         variance = (variance_per_sample + 1 / self.rank) / (self.rank * series)
 
         upper_correlation = correlation + margin * np.sqrt(variance)
@@ -158,6 +165,7 @@ class PreparedNoise:
         reach = len(self.taps) - 1
         lags = np.arange(-reach, len(self.sample_weights) + reach)
         unfiltered = coefficient ** abs(lags)
+        # Filtering a series applies the filter twice to its autocovariance.
         filtered = np.correlate(unfiltered, np.convolve(self.taps, self.taps), mode="valid")
         return filtered / filtered[0]
 
@@ -216,11 +224,13 @@ class PreparedNoise:
         """
         variances = self._weighted_variances
         power_shares, removed_power = self._power_spectrum(coefficient)
+        # Each sample has a variance of one on average, and the fitted terms take theirs away.
         trace = max(len(variances) - removed_power.sum(), 1)
 
         n_quantiles = _VARIANCE_QUANTILES if np.ptp(variances) else 1
         quantiles = np.quantile(variances / variances.mean(), np.linspace(0, 1, n_quantiles))
         relative_power = power_shares * len(power_shares)
+        # These ordinary eigenvalues are the *bulk*. Divide them by the mean one, trace / rank.
         bulk = np.outer(relative_power, quantiles).ravel() * self.rank / trace
         bulk_counts = np.full(len(bulk), self.rank / len(bulk))
 

@@ -66,6 +66,8 @@ def find_rotation(over_cells: OverCells, n_modes: int, power: int) -> tuple[Arra
     # Promax regresses a sharper target on the varimax loadings: their power, with the sign kept.
     target_products = rotation.T @ sum_products(rotation, exponent=power)
     oblique = np.linalg.solve(rotation.T @ second_moments @ rotation, target_products)
+    # The varimax PCs are uncorrelated and of unit variance, and the inverse of ``oblique`` mixes
+    # them. So its rows' lengths are the new PCs' standard deviations, which move into the loadings.
     pc_spreads = np.linalg.norm(np.linalg.inv(oblique), axis=1)
     return rotation @ oblique * pc_spreads, converged
 

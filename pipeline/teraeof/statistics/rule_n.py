@@ -35,6 +35,7 @@ def original_rule(
     """
     mean_eigenvalue = total / null.rank
     n_tested = min(len(eigenvalues), null.rank - 1)  # the last is fixed by the others and the total
+    # A simulation must be asked for at least one eigenvalue, even if none is tested.
     simulated = draw(null, max(n_tested, 1)) * mean_eigenvalue
     tests = [
         _compare_with_draws(eigenvalues[mode], simulated[:, mode], level)
@@ -73,6 +74,7 @@ def compare_in_turn(
         if null.rank < 2:  # a lone eigenvalue always has all the variance
             break
 
+        # The noise's total includes the eigenvalue under test, and so cannot be less than it.
         mean_eigenvalue = max(noise_totals[n_earlier], eigenvalue) / null.rank
         statistic = eigenvalue / mean_eigenvalue
         if draw is None:
