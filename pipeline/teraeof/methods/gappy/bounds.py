@@ -16,7 +16,8 @@ Bounds = Range | Mapping[str, Range]  # one range for all variables, or one for 
 def declared_ranges(opened: Opened) -> dict[str, Range]:
     """Return the valid range of each variable that declares one, with None at an open end.
 
-    Means stay within that range, but values that are filtered in time do not, so they get none.
+    Data that were filtered in time get no range, since a filter can take values out of it. Data
+    that were only averaged keep theirs.
     """
     is_filtered = opened.options.periods is not None
     if is_filtered:

@@ -1,11 +1,14 @@
 """The data with their gaps filled from a fit, and the standard errors of the filled values.
 
-A filled value is the cell's *baseline* (its mean, cycle and trend) plus the modes, and, if the fit
-chose a local covariance, plus the kriged remainder. All of it comes from the *record*, which holds
-a result's stored arrays: ``root`` has those by date, and each of ``parts`` one variable's maps.
-Arrays of the data's size are lazy Dask arrays throughout. With m = Σ PC · pattern, the estimate is
+A filled value is the cell's *baseline* (its mean, cycle and trend) plus the modes. Where it helped
+on held-out entries, the fit also chose a *local covariance*, with which nearby observations are
+kriged, and two numbers ``modes_weight`` and ``modes_taken``. With m = Σ PC · pattern, the estimate
+without and with a local covariance is
 
     baseline + m,    or    baseline + modes_weight · m + krige(data − baseline − modes_taken · m).
+
+All of it comes from the *record*, which holds a result's stored arrays: ``root`` has those by date,
+and each of ``parts`` one variable's maps. Arrays of the data's size are lazy Dask arrays.
 
 A variable's ``part`` has "leverage" if a cycle or trend was removed. That gives the variance of the
 baseline at each date, over that of the anomalies. Symmetric matrices are *packed*, as their upper
@@ -119,7 +122,8 @@ def leverage_regressors(record: Record, samples: xr.DataArray) -> Array:
 def leverage_map(record: Record, part: xr.Dataset, chunked_like: Any) -> Any:
     """Return the baseline's variance over the anomalies', at each date and cell of one variable.
 
-    It is NaN where the baseline is not determined, and a plain 0 without a cycle or trend.
+    It is NaN above ``MAX_LEVERAGE``, where the baseline counts as not determined, and a plain 0
+    without a cycle or trend. The result has the chunks of the Dask array ``chunked_like``.
     """
     if "leverage" not in part:
         return 0
@@ -130,8 +134,9 @@ def leverage_map(record: Record, part: xr.Dataset, chunked_like: Any) -> Any:
 
 
 def _pcs_for_filling(record: Record, missing_dates: bool) -> xr.DataArray:
-    """Return the PCs that fill best: shrunk and smoothed in time, if the fit has such.
+    """Return the PCs that fill best: "fill_pcs" if the record has them, and else the plain PCs.
 
+    Only the default method stores the former, which its priors have damped and smoothed in time.
     Dates without observations are NaN, unless ``missing_dates`` asks for them too.
     """
     pcs = record.root["pcs"]
@@ -169,11 +174,14 @@ def _map_over_remainder(
 ) -> Any:
     """Apply a method of a local covariance, in overlapping boxes, to what the modes leave.
 
-    That remainder is the data less their baseline and the share ``modes_taken`` of the modes.
+    That remainder is the data less their baseline and the share ``modes_taken`` of the modes. A
+    *box* is a slice along each dimension. It has a *core* that it fills, and sees a *halo* around
+    that. Each dimension's ``KrigingAxis`` gives the sizes of both, and its elements' positions.
     """
+    # A fit that has a local covariance also has "fill_pcs", so it has PCs at every date.
     pcs = _pcs_for_filling(record, missing_dates=True)
     remainder = data.data - _reconstruct(record, name, data, modes_taken * pcs)
-    axes = kriging_axes(record.samples, record.parts[name]["mean"])
+    axes = kriging_axes(record.samples, cells=record.parts[name]["mean"])  # any map gives the grid
     n_sample_axes = record.samples.ndim
 
     def apply_to_box(box: tuple[slice, ...], values: Array) -> Array:
@@ -201,11 +209,14 @@ def _estimate_everywhere(
 def _variance_terms_by_date(record: Record, missing_dates: bool) -> Array:
     """Return the dates' side of the error variance, which is a sum of products (samples… × terms).
 
-    Take a date's row of its factor, with mean a and covariance A, and a cell's with b and B. Then
+    Take a date's PCs (and a 1 for the mean, if the data are centred), with the posterior mean a and
+    covariance A. Take a cell's loadings (and its mean's error), with b and B. Then
 
         variance = inflation · [trace(A b bᵀ) + trace((a aᵀ + A) B)] + the cell's noise.
 
-    So the dates have [A | a aᵀ + A | 1], with matrices packed, and the cells [b bᵀ | B | noise].
+    The inflation is the factor by which the posterior understated the held-out errors, or else 1.
+    So the dates have [A | a aᵀ + A | 1], with the matrices packed and inflated, and the cells have
+    [b bᵀ | B | noise].
     """
     details = from_json(GappyDetails, record.details)
     size = len(details.date_penalty)  # the factors' columns: the modes, and any for the mean
@@ -240,7 +251,9 @@ def _error_variance(
 ) -> Any:
     """Return the variance of one variable's estimates, in the units that were fitted.
 
-    It adds those of the factors, of the noise or else the kriging, and of the baseline.
+    It adds three variances: that of the modes' term, the cell's noise (or, with a local covariance,
+    the kriging's error), and that of the baseline. "baseline_variance" is the variance of the
+    anomalies to which the baseline was fitted, so the leverage times it is the baseline's own.
     """
     part = record.parts[name]
     size = len(from_json(GappyDetails, record.details).date_penalty)  # the factors' columns

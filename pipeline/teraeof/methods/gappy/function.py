@@ -6,7 +6,9 @@ held-out entries are *ancillary fields*, which are read beside the data.
 
 The fit is x ≈ dates · cellsᵀ, where each of the two factors has a row for every date or every cell.
 A *sweep* updates both. The default fit is *shrunk*: it has Bayesian priors on the factors. It may
-also have *joint terms*, which are a seasonal cycle or trend fitted together with the modes.
+also have *joint terms*, which are a seasonal cycle or trend fitted together with the modes. Only
+method="pairwise" makes no sweeps: it decomposes a covariance matrix in which each pair of cells
+uses the dates that both have.
 """
 
 from dataclasses import replace
@@ -44,7 +46,7 @@ from teraeof.sources.opening.variables import open_ancillary_field
 
 # What messages and checkpoints call each ancillary field.
 _ANCILLARY_TITLES = {"weights": "The entry weights", "held_out": "The held-out entries"}
-_FLOAT32_ABOVE = 5e6  # values; smaller fits take no time in float64
+_FLOAT32_ABOVE = 5e6  # values in the data; a smaller fit is quick enough in float64
 
 
 @with_keywords
@@ -89,7 +91,8 @@ def fit_gappy(
     ancillary = _open_ancillary_fields(opened.field, gappy_options)
     _check_options(opened, gappy_options, chooses_rank)
 
-    if chooses_rank:
+    # ``mode_count`` raises, quoting ``size_text``, if the data do not allow the modes asked for.
+    if chooses_rank:  # ``rank`` is then the highest to try
         rank = min(mode_count("all", opened.max_modes, opened.size_text), gappy_options.max_modes)
     else:
         rank = mode_count(n_modes, opened.max_modes, opened.size_text)
@@ -114,7 +117,8 @@ def fit_gappy(
     if gappy_options.method == "pairwise":
         solution = fit_pairwise(surveyed.anomalies, observations, rank, holdout)
     else:
-        # Another analysis would krige again in every pass over the filled data.
+        # Kriging the residuals can improve the fill. But the fill is lazy, so an analysis that this
+        # fit is a step of would repeat the kriging in each of its passes.
         try_kriging = gappy_options.is_shrunk and is_standalone
         solution = fit_by_sweeps(surveyed, observations, gappy_options, rank, holdout, try_kriging)
 
@@ -207,11 +211,13 @@ def _requirements(
     else:
         rank_option = "n_modes"
 
-    # The cells' factor is held as the last sweep left it, rotated to its principal axes, and, while
-    # the rank is chosen, for the best rank so far.
+    # Copies of the cells' factor: one as the last sweep left it, one rotated to its principal axes,
+    # and, while the rank is chosen, one for the best rank so far. With its covariances, each is
+    # nearly as wide as the sums; it is allowed their width and one more number.
     n_cell_factors = 3 if chooses_rank else 2
     n_ancillary = len(ancillary.by_name)
-    n_working_arrays = 3 + 2 * n_ancillary  # each of the size of the data that a task holds
+    # An allowance for a task's temporary arrays, each of the size of the data that it holds.
+    n_working_arrays = 3 + 2 * n_ancillary
 
     # No eigensolver runs. Naming the iterative one keeps the planner from planning a direct
     # solution, and ``fixed_width`` tells it how many numbers a pass sums for each date or cell.
@@ -224,6 +230,8 @@ def _requirements(
         working_memory=n_working_arrays,
     )
 
+    # Products are otherwise in the data's precision. The unshrunk fit needs float64, since no prior
+    # conditions its equations, and it compares misfits far below the precision of float32.
     is_small = opened.field.n * opened.field.p < _FLOAT32_ABOVE
     is_unshrunk = options.method == "weighted" and not options.shrinkage
     if is_small or is_unshrunk:
@@ -234,7 +242,8 @@ def _requirements(
 def _numbers_per_row(n_fixed: int, rank: int) -> int:
     """Return the most numbers that any pass sums for one date or cell.
 
-    That is the last pass, for the normal equations and sums of squares, or else the first guesses.
+    The widest pass is either the last, which sums normal equations and sums of squares, or the
+    subspace iteration that guesses the modes to start from, with ``OVERSAMPLING`` spare columns.
     ``n_fixed`` counts the factors' columns for the mean, cycle and trend.
     """
     return max(inertia_width(rank + n_fixed), rank + OVERSAMPLING)

@@ -6,7 +6,13 @@ may lie on the workers; ``observations.map_rows`` applies a function to them whe
 
 A ``Factor`` holds a factor as ``means``, with its rows' posterior ``covariances``; ``factor @ T``
 changes its columns. A *shrunk* fit has priors that damp its modes. A cell's *baseline* is its mean,
-cycle, trend and scale. *Inertia* is a weighted sum of squares, and W holds the cells' weights.
+cycle, trend and scale. W holds the cells' weights, which the fit has scaled to a mean of one over
+the ``anomalies.cells`` cells in use; ``anomalies.total_weight`` is their sum before that.
+
+*Inertia* is a weighted sum of squares. ``Inertia`` names the sums over each date's or each cell's
+observations: of the squared anomalies (``total``), of the squares that the modes give
+(``explained``) and leave (``residual``), and of the weights (``weight``). An ``OrthonormalFit`` has
+those sums by date, by cell and as totals, and the factors with orthonormal modes, largest first.
 """
 
 import operator
@@ -46,16 +52,16 @@ _NEGLIGIBLE_VARIANCE = 1e-12  # over the first mode's; a mode with less is round
 class GappyDetails:
     """What a gappy result stores of its fit, for its attributes, ``project`` and ``fill_error``."""
 
-    gradient_norms: list[float]  # one for each sweep
+    gradient_norms: list[float]  # of the objective, at each sweep (one update of both factors)
     validation: dict[int, float]  # the held-out error by rank
-    negative_eigenvalues: ArrayLike  # of a pairwise covariance
+    negative_eigenvalues: ArrayLike  # of the covariance matrix, which only method="pairwise" forms
     error_inflation: float  # multiplies the factors' share of a filled value's variance
     weight_scale: float  # turns W into the weights of the fit
     date_penalty: Any  # the prior's precision for the PCs of a new date, times the noise variance
     # The rest were added in version 3 of the stored format.
     # For each mode, the stored PC over the shrunk one. The fill and the covariances use the latter.
     pc_gains: Any = field(default=None, metadata=FORMAT_3)
-    local: Any = field(default=None, metadata=FORMAT_3)  # a LocalCovariance for some variables
+    local: Any = field(default=None, metadata=FORMAT_3)  # by variable, how to krige residuals
     valid_ranges: Any = field(default=None, metadata=FORMAT_3)  # by variable, as declared
     evidence: Any = field(default=None, metadata=FORMAT_3)  # for the significance tests
 
@@ -96,19 +102,22 @@ def label_fit(
     eigenvalues = fit.variances[order]
     pc_gains = np.sqrt(eigenvalues / fitted_variances[order])
     pcs = dates.means[:, :n_modes] * pc_gains
+    # Results take values by cell as *strips*, the runs of cells that the workers hold.
     patterns = observations.by_strip(observations.map_rows(leading_patterns, cells, n_modes))
 
     # Each mode's relative change in the last sweep is stored as its residual.
-    has_swept = solution.fit.steps.size == rank  # a fit that was never swept has none by mode
+    has_swept = solution.fit.steps.size == rank  # before any sweep, ``steps`` is a single number
     last_steps = solution.fit.steps[order] if has_swept else np.full(n_modes, np.inf)
-    modes = Modes(eigenvalues, pcs, patterns, last_steps, solution.fit.converged)
+    modes = Modes(
+        eigenvalues, pcs, patterns, residuals=last_steps, converged=solution.fit.converged
+    )
 
     # The arrays that are stored beside the modes: by cell, and then by date or as totals.
     cell_arrays, total_variance = _arrays_by_cell(anomalies, observations, fit, cells, rank)
     other_variables = _inertia_variables(anomalies, fit)
     other_variables |= _fill_variables(anomalies, dates, smoothed_dates, n_modes)
 
-    # New data come without entry weights; they count as observations of the usual weight.
+    # New data come without entry weights, so they get the mean weight of the fitted observations.
     usual_weight = fit.unweighted_totals.weight / fit.unweighted_totals.n_observations
     details = GappyDetails(
         gradient_norms=solution.gradient_norms,
@@ -122,6 +131,7 @@ def label_fit(
         valid_ranges=declared_ranges(surveyed.opened) or None,
         evidence=gather_evidence(observations, fit, order, rank) if n_modes else None,
     )
+    # The three arguments after ``arguments`` are all stored as the record's facts.
     return label_modes(
         "gappy",
         Solved(surveyed, modes, total_variance),
@@ -173,7 +183,10 @@ def _correct_baselines(
 
 
 def _observed_variance(sums_by_cell: Array, n: int) -> Array:
-    """Return the variance of each cell's observations about its corrected baseline."""
+    """Return the variance of each cell's observations about its corrected baseline.
+
+    ``n`` counts all the dates in use, so that the divisor is the same n − 1 as the eigenvalues'.
+    """
     inertia = Inertia.from_columns(sums_by_cell)
     return divide_or_zero(inertia.total, inertia.weight) * n / (n - 1)
 
@@ -181,7 +194,10 @@ def _observed_variance(sums_by_cell: Array, n: int) -> Array:
 def _fit_arrays(
     cells: Factor, weights: Array, sums_by_cell: Array, noise: Array, variance: Array
 ) -> dict[str, Array]:
-    """Return what describes the fit at these cells, under the names that are stored."""
+    """Return what describes the fit at these cells, under the names that are stored.
+
+    ``weights`` is the diagonal of W, and ``noise`` the variance that the modes leave in each cell.
+    """
     assert cells.covariances is not None
     return {
         "factor_moments": cells.covariances,

@@ -54,8 +54,12 @@ def _sum_normal_equations(
 ) -> Array:
     """Return each date's normal equations for its PCs, over one slab (rectangle) of new data.
 
-    The last four arguments run over the slab's cells. ``covariances`` are those of a shrunk fit's
-    patterns. Entries are left out where the leverage says that the cycle or trend is undetermined.
+    The slab holds anomalies, as the dates ``slab.rows`` × cells, and the last four arguments run
+    over those cells. ``covariances`` are the posterior ones of a shrunk fit's loadings.
+
+    An entry's *leverage* is the variance of the fitted cycle and trend there, over that of the
+    anomalies. It is the product of its date's ``leverage_regressors`` and its cell's
+    ``leverage_coefficients``. Entries whose leverage is too large are left out.
     """
     weights_by_entry = entry_weights(slab).astype(float)
     if leverage_coefficients is not None:
@@ -63,7 +67,8 @@ def _sum_normal_equations(
         weights_by_entry[leverages > leverage.MAX_LEVERAGE] = 0
         del leverages  # it is as large as the slab
 
-    # The cells' factor has a column for the mean, but the baseline has taken that already.
+    # The model takes each cell as [loadings | mean | covariances]. Its column for the mean, if it
+    # has one, is zero here, since the fitted mean has been subtracted from the slab.
     n_cells = weights_by_entry.shape[1]
     columns = [eofs, np.zeros((n_cells, model.size - model.rank))]
     if covariances is not None:
@@ -168,7 +173,11 @@ class GappyResult(EOFResult):
     def _test_significance(
         self, spectrum: Spectrum, test: SignificanceTest, data: Source | None
     ) -> Outcome:
-        """Run the significance test in its form for gaps, or raise if this fit has none."""
+        """Run Rule N in its form for gaps, or raise if this fit does not allow it.
+
+        It needs a shrunk fit, and the *evidence* that the fit stored: the sum of squares that each
+        mode explains, and the noise to compare it with. Results of older formats lack that.
+        """
         evidence = self._details.evidence
         if evidence is None or not self._is_shrunk:
             raise InputError(
@@ -181,7 +190,9 @@ class GappyResult(EOFResult):
         """Return the PCs of new data with gaps, by the fit's own least squares for each date.
 
         A date's PCs a solve (Σ w E[e eᵀ] + penalty) a = Σ w x e, summed over its observed cells,
-        which have the anomalies x, the weights w and the loadings e.
+        which have the anomalies x, the weights w and the loadings e. The expectation is over a
+        shrunk fit's posterior, and the penalty is its prior's; other fits have neither. For a
+        shrunk fit of centred data, the mean is one more column of e, whose "PC" is known to be 1.
         """
         record = self._record
         details = self._details
@@ -201,7 +212,8 @@ class GappyResult(EOFResult):
 
         regressors = filling.leverage_regressors(record, field.samples)
         summand = partial(_sum_normal_equations, model, regressors)
-        width = algebra.packed_size(model.size + 1)  # about the sums for each date, for the planner
+        # For planning memory: a date's sums are about one triangle of a matrix of side size + 1.
+        width = algebra.packed_size(model.size + 1)
         sums = projection.sums_by_sample(record, field, summand, cell_arrays, width)
 
         pcs = model.solve(sums, row_constants=None, side="dates")[:, :rank]
@@ -286,7 +298,8 @@ class GappyResult(EOFResult):
     ) -> tuple[filling.Observed, filling.Observed]:
         """Return the data by variable as they were fitted, and as they were before a logarithm.
 
-        The second is empty if no logarithm was taken. With ``data`` None, the fit's source is used.
+        The second is empty if no logarithm was taken, or if the logarithms were then averaged or
+        filtered. With ``data`` None, the fit's source is used.
         """
         field = self._fitted_data(data, storage_options)
         observed = filling.observed_values(self._record, field)

@@ -22,8 +22,10 @@ def rule_n_through_gaps(
 ) -> rule_n.Outcome:
     """Test each mode against the noise that the earlier modes leave.
 
-    ``spectrum`` has the eigenvalues and makes the null hypotheses, ``evidence`` is what the fit
-    stored of its sums of squares, and ``rule`` has the user's settings.
+    ``spectrum`` has the eigenvalues and makes the null hypotheses, and ``rule`` has the user's
+    settings. ``evidence`` has, for each mode, the sum of squares that it explains beyond the
+    earlier modes (``gains``), and the variance of one value that those leave (``noise``).
+    The critical values are returned on the scale of the eigenvalues.
     """
     if rule.name != "modified-n" or rule.noise != "gaussian":
         raise InputError("A fit through gaps takes only rule='modified-n' with Gaussian noise.")
@@ -36,8 +38,8 @@ def rule_n_through_gaps(
         with_cell_noise.null(n_earlier, rule.red_noise)
         for n_earlier in range(len(explained_squares))
     ]
-    freedoms = [(null.time.size - 1) * null.space.size for null in nulls]
-    noise_squares = np.array(evidence.noise) * freedoms  # the noise variance is also by mode
+    freedoms = [(null.time.size - 1) * null.space.size for null in nulls]  # less each cell's mean
+    noise_squares = np.array(evidence.noise) * freedoms  # each null's total sum of squares
 
     draw = None  # without a simulator, the test uses the Tracy–Widom law
     if rule.is_simulated_for(nulls[0]):

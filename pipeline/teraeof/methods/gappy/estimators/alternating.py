@@ -15,6 +15,11 @@ lowers
 where k runs over the modes. The mean of the first term's squared errors is the *misfit*. It is also
 the next estimate of σ² (``fit.noise``), and the mean of E[bₖ²] is the next πₖ (``fit.prior``).
 A factor's ``means`` is its posterior mean, and its *state* is that beside its covariances.
+
+After the modes, the factors have *fixed columns* for any cycle and trend, and last for the mean.
+The dates' are known regressors. The cells' coefficients on them have priors too, which the formula
+leaves out. ``observations.row_constants`` gives those regressors, or the cells' ``CellPriors``: the
+relative noise variance of each cell, and the centre and precision of its mean's prior.
 """
 
 import numpy as np
@@ -41,7 +46,8 @@ def alternating_sweep(observations: Observations, fit: Fit, shrinkage: float) ->
     row_weights = observations.row_weights[shared_side]
     model = observations.least_squares(fit.rank, noise=shrinkage * fit.noise, prior=fit.prior)
 
-    # The pass solves for the local side, and returns the shared side's normal equations.
+    # The pass solves for the local side, and returns the shared side's normal equations. The local
+    # rows are solved afresh, so they are given only their constants and not their old state.
     old_shared = fit.factors[shared_side]
     local_state, sums = observations.sweep(
         model,
@@ -82,7 +88,7 @@ def _gradient_norm(
     """
     side = opposite(observations.local_side)
     _, half_gradient = model.misfits_and_gradient(sums, Factor(means))
-    half_gradient += means @ model.penalty(side)
+    half_gradient += means @ model.penalty(side)  # shrinkage · σ² · the priors' precision matrix
 
     # For centred data the last column is the cell's mean, whose normal prior differs by cell.
     if side == "cells" and observations.mean_columns:

@@ -11,7 +11,10 @@ chunks), and then on the other, *shared* side.
 
 A factor's first ``rank`` columns are the modes. For centred data one more holds the cells' means,
 against ones in A. Passes call a factor a *state*, and hand each ``sum_entries`` a rectangle of the
-data as ``entries``: its values (zero in the gaps), and the state of its rows and of its columns.
+data as ``entries``: its values (zero in the gaps), the ``state`` of its rows, and the
+``other_state`` and ``other_weights`` of its columns. ``observations.measure`` adds up those sums
+for one side. Given ``scored_columns``, a pass also measures the fit's error on any held-out
+entries, from that many leading columns of the states.
 """
 
 from dataclasses import dataclass
@@ -25,7 +28,7 @@ from teraeof.methods.gappy.model.factors import Factor, Factors, Fit
 from teraeof.methods.gappy.model.observations import Observations
 from teraeof.operators.sweeps import Entries, FactorSide, States, opposite
 
-_MIN_GAP_SHARE = 1e-4  # so that data without gaps have a change to measure too
+_MIN_GAP_SHARE = 1e-4  # a floor on the share of gaps, by which the change of the fill is divided
 _PINV_CUTOFF = 1e-14  # eigenvalues of BᵀB below this share of the largest count as zero
 _MIN_EIGENVALUE_SHARE = 1e-24  # of the largest; it keeps the division by eigenvalues finite
 
@@ -43,7 +46,7 @@ class _SubspaceStep:
         return residual @ (entries.other_state * entries.other_weights[:, None])
 
     def solve(self, sums: Array, row_state: Array, side: FactorSide) -> Array:
-        """Return A + R B (BᵀB)⁻¹ for the modes. The mean stays that of the observations."""
+        """Return A + R B (BᵀB)⁻¹ in the modes' columns. The mean's column is left as it is."""
         rank = self.rank
         inverse_gram = np.linalg.pinv(self.other_gram[:rank, :rank], _PINV_CUTOFF, hermitian=True)
         state = row_state.astype(float)
@@ -69,7 +72,8 @@ def dineof_sweep(
 ) -> tuple[Fit, float]:
     """Update both factors once, and return the new fit and the norm of the gradient.
 
-    The new fit's ``misfit`` is the RMS change of the filled values, over the data's RMS.
+    The new fit's ``misfit`` is the RMS change of the filled values, over the data's RMS. Its
+    ``steps`` are each mode's relative change in the shared factor.
     """
     rank = fit.rank
     old = {side: factor.means for side, factor in fit.factors.items()}
@@ -85,6 +89,7 @@ def dineof_sweep(
     steps = algebra.relative_steps(shared - old[shared_side], shared, row_weights, rank)
 
     factors: Factors = {side: Factor(means) for side, means in new.items()}
+    # Make the series white and the patterns orthogonal. Centring the series would move the means.
     to_principal_axes = observations.principal_axes(factors, rank, recentre=False)
     factors = observations.change_basis(factors, to_principal_axes)
     new_fit = Fit(factors, noise=fit.noise, prior=fit.prior, steps=steps, misfit=change)
@@ -114,7 +119,10 @@ def _relative_change_of_fill(observations: Observations, old: States, new: State
 
 
 def _unfiltered_step(observations: Observations, old: States, rank: int) -> tuple[States, Array]:
-    """Return both factors after one sweep, and half the gradient up to its sign."""
+    """Return both factors after one sweep, and half the gradient up to its sign.
+
+    That is the gradient of the weighted Σ R² with respect to the shared factor, before its update.
+    """
     local_side = observations.local_side
     shared_side = opposite(local_side)
     size = old[local_side].shape[1]
@@ -136,9 +144,11 @@ def _filtered_step(
 ) -> tuple[States, Array]:
     """Return both factors after one step with a filter S in time, and a measure of the gradient.
 
-    The series and the singular values are those of S F, and the patterns are F's own. So for
-    orthonormal series U, the new series are S F (Fᵀ Sᵀ U) over the squared singular values, and the
-    new patterns are Fᵀ U, scaled to the singular values (Alvera-Azcárate et al. 2009).
+    Here F lacks the cells' means, and has its dates scaled by the roots of their weights. The
+    series and the singular values are taken from S F, but the patterns from F itself
+    (Alvera-Azcárate et al. 2009). Let U be the old series, made orthonormal. The new series are
+    S F (Fᵀ Sᵀ U) over the squared singular values, which is a step of subspace iteration on S F.
+    The new patterns are Fᵀ U, scaled so that their norms are the singular values.
 
     The filter mixes dates that different tasks read, so this takes two reads. The residual's share
     of the second product, R (Fᵀ Sᵀ U), is returned in place of the half gradient.
@@ -182,7 +192,7 @@ def _filtered_step(
     fitted_series = series @ ((patterns.T * cell_weights) @ filtered_maps)
     new_series = time_filter(fitted_series + root_weights * residual_series) / eigenvalues
 
-    # Go back to the axes that came in, so that the caller can measure each mode's step.
+    # Undo the rotation and the QR step, so that the caller can compare each mode with its old self.
     to_old_axes = rotation.T @ triangle
     dates[:, :rank] = divide_or_zero(new_series, root_weights) @ to_old_axes
     cells[:, :rank] = patterns @ np.linalg.pinv(to_old_axes).T

@@ -62,7 +62,8 @@ def guess_modes(surveyed: Surveyed, observations: Observations, rank: int) -> Ar
     else:
         guesses = saved["guesses"]
 
-    # Data of low rank leave too few columns. Random ones make up for them, and failing that zeros.
+    # Data of low rank give fewer than ``rank`` columns. Random columns, orthogonal to the others,
+    # make up the number; if the side has too few rows for that, columns of zeros do.
     lengths = np.sqrt((shares * guesses**2).sum(axis=0))
     is_nonzero = lengths > _NEGLIGIBLE_LENGTH * lengths.max()
     guesses = pad_with_random(

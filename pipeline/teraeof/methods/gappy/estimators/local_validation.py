@@ -7,6 +7,10 @@ With x the anomalies and m the values that the fit's modes give, the candidate f
 It is tried on a *box* at the centre of each variable: a slice along each dimension, small enough to
 bring to the client. For each candidate ``modes_taken``, the held-out values are regressed on the
 two terms, which gives ``modes_weight`` and ``gain``. The best is kept if it beats m alone.
+
+A ``LocalCovariance`` holds those three numbers, and the correlation at one step along each
+dimension; its ``krige`` includes the gain. A ``KrigingAxis`` has the positions along one dimension.
+The first ``n_sample_axes`` dimensions are those of the samples, and the rest are the grid's.
 """
 
 from collections.abc import Iterator
@@ -48,7 +52,8 @@ def choose_local_covariances(observations: Observations, fit: Fit) -> dict[str, 
     assert observations.hide is not None
     field = observations.passes.field
 
-    # The two factors of m = dates · cellsᵀ, as the fill will use them.
+    # The two factors of the fit, dates · cellsᵀ, as the fill will use them. The PCs are smoothed in
+    # time, but only between dates of which one ``follows`` the other by one step.
     dates = persistence.smooth_in_time(fit.factors["dates"], fit.rank, observations.follows).means
     cell_means = observations.map_rows(lambda factor: factor.means, fit.factors["cells"])
     cells = observations.by_strip(cell_means)
@@ -59,7 +64,7 @@ def choose_local_covariances(observations: Observations, fit: Fit) -> dict[str, 
 
     covariances = {}
     for variable, box, in_box in zip(field.parts, boxes, contents, strict=True):
-        anomalies, modes, is_held_out = in_box
+        anomalies, modes, is_held_out = in_box  # x, m and a mask, each of the box's shape
         grid = variable.array.isel(dict.fromkeys(variable.sample_dims, 0), drop=True)
         axes = list(map(KrigingAxis.restrict, kriging_axes(field.samples, grid), box))
         covariance = _best_covariance(anomalies, modes, is_held_out, axes, len(field.sample_dims))
@@ -71,11 +76,14 @@ def choose_local_covariances(observations: Observations, fit: Fit) -> dict[str, 
 def _candidate_covariances(
     visible: Array, modes: Array, axes: list[KrigingAxis], n_sample_axes: int
 ) -> Iterator[LocalCovariance]:
-    """Yield a covariance for each of ``_MODE_SHARES``, or none if the residuals look white."""
+    """Yield a covariance for each of ``_MODE_SHARES``, or none if the residuals look white.
+
+    ``visible`` is x, with NaN in the gaps and at the held-out entries, and ``modes`` is m.
+    """
 
     def correlations_without(share: float) -> list[float]:
         """Return the correlation along each axis, once that share of the modes is removed."""
-        remainder, _ = kriging.standardise(visible - share * modes, n_sample_axes)
+        remainder, _ = kriging.standardise(visible - share * modes, n_sample_axes)  # by cell
         return neighbour_correlations(remainder, axes)
 
     if max(correlations_without(share=1)) < _MIN_CORRELATION:
@@ -88,8 +96,9 @@ def _candidate_covariances(
 def _best_covariance(
     anomalies: Array, modes: Array, is_held_out: Array, axes: list[KrigingAxis], n_sample_axes: int
 ) -> LocalCovariance | None:
-    """Return the covariance that best fills the held-out entries, or None if the modes alone do.
+    """Return the covariance that best fills the held-out entries, with calibrated errors.
 
+    It is None if the modes alone fill about as well, or if too few entries are held out to tell.
     The three arrays have the box's shape. ``modes`` holds the values that the fit's modes give.
     """
     if is_held_out.sum() < _MIN_HELD_OUT:

@@ -1,7 +1,8 @@
-"""Levenberg–Marquardt steps for the unshrunk fit, without forming any Jacobian.
+"""Levenberg–Marquardt steps for the fit without priors, which never form a Jacobian.
 
-The misfit is Σ w (x − aᵀb)² over the observations, with a from one factor and b from the other. A
-sweep over the data solves exactly for the factor of the *local* side, given that of the *shared*
+The fit is x ≈ dates · cellsᵀ, and a *side* is "dates" or "cells". The misfit is Σ w (x − aᵀb)² over
+the observations x with weights w, where a is a row of one factor and b a row of the other. A sweep
+over the data solves exactly for the factor of one side, the *local* one, given that of the *shared*
 side. That leaves a function of the shared factor alone (variable projection). With g half its
 gradient and H half its Hessian, each step solves
 
@@ -13,8 +14,12 @@ term: without it, the step on complete data is no better than the alternating on
 
 ``observations.sweep(model, local_state, shared_state)`` reads the data. It has the model sum over
 each local row's observations (``sum_entries``) and solve for that row (``solve``), and then sum for
-the shared rows. It returns the new local state and those sums. A *state* has a row for each date or
-each cell.
+the shared rows. It returns the new local state and those sums; given ``scored_columns``, it also
+measures the error on any held-out entries. A *state* has a row for each date or each cell.
+
+``LeastSquares`` is the model for a plain sweep, whose sums are each row's normal equations. Its
+factors have ``size`` columns: the ``rank`` modes and, for centred data, the cells' means against a
+column of ones for the dates. Those ones are known, so the dates have only ``rank`` unknowns.
 """
 
 from collections.abc import Callable
@@ -55,8 +60,11 @@ class _HessianProduct:
     def sum_entries(self, entries: Entries) -> Array:
         """Return how each row's half gradient changes as both factors move along their directions.
 
-        For a row a, that is Σ w (aᵀδb + δaᵀb) b − Σ w (x − aᵀb) δb. On the local side, the packed
-        normal matrix Σ w b bᵀ follows it.
+        For a row a and the directions δa and δb, that is Σ w (aᵀδb + δaᵀb) b − Σ w (x − aᵀb) δb.
+        On the local side, the upper triangle of the normal matrix Σ w b bᵀ follows it.
+
+        ``entries`` is a rectangle of the data, as this side's rows × the other side's. Here w is
+        its ``weights`` (zero in the gaps) times the ``other_weights`` of its columns.
         """
         factor, direction = np.hsplit(entries.state, 2)
         other_factor, other_direction = np.hsplit(entries.other_state, 2)
@@ -74,7 +82,10 @@ class _HessianProduct:
         return np.hstack([gradient_change, normal])
 
     def solve(self, sums: Array, row_state: Array, side: FactorSide) -> Array:
-        """Return the local state with the direction that cancels the change of its gradient."""
+        """Return the local state with the direction that cancels the change of its gradient.
+
+        The sums were made with a local direction of zero, so it is −(normal matrix)⁻¹ · change.
+        """
         n_unknowns = self.model.count_unknowns(side)
         gradient_change, packed_normal = np.hsplit(sums, [self.model.size])
         state = row_state.copy()
@@ -138,7 +149,10 @@ class _Iterate:
         return bool(self.misfit < other.misfit)
 
     def to_fit(self, local_side: FactorSide, prior: Array, tol: float) -> Fit:
-        """Return the fit at this point. It has converged if no mode would move by over ``tol``."""
+        """Return the fit at this point. It has converged if no mode would move by over ``tol``.
+
+        ``prior``, the modes' prior variances, plays no part here and is only handed on.
+        """
         # A last alternating step settles the rows that have no weight in the misfit.
         shared = self.shared + self.pad(self.alternating_step)
         mean_misfit = max(self.misfit, 0) / self.count

@@ -20,7 +20,7 @@ from teraeof.operators.sweeps import Hide
 from teraeof.solvers.subspaces import descending_eigh
 
 MAX_CELLS = 8000  # the covariance then takes half a gigabyte
-_MIN_SHARED_COUNT = 1.5  # between one sample and two
+_MIN_SHARED_COUNT = 1.5  # two samples, with a margin since counts are sums of weights
 # Shares of the largest eigenvalue.
 _NEGLIGIBLE_EIGENVALUE = 1e-12  # a smaller positive one is rounding error
 _NOTABLE_NEGATIVE = 1e-6  # a negative one of greater size is reported
@@ -68,7 +68,7 @@ def _decompose(anomalies: Anomalies, max_modes: int, holdout: Hide | None) -> _P
     Modes whose eigenvalues are within rounding error of zero are left out.
     """
     has_data = select_pairwise_cells(anomalies, "method='weighted'")
-    covariance = shared_covariance(
+    covariance = shared_covariance(  # of each pair's sum of products, and its count
         *pairwise_sums(anomalies.passes, has_data, anomalies.sample_weights, holdout)
     )
     root_weights = np.sqrt(anomalies.cell_weights[has_data])
@@ -79,7 +79,8 @@ def _decompose(anomalies: Anomalies, max_modes: int, holdout: Hide | None) -> _P
     n_modes = min(max_modes, int((eigenvalues > floor).sum()))
     leading = eigenvalues[:n_modes]
 
-    # e = C W^½ v / λ does not divide by W^½, so cells of zero weight get their patterns too.
+    # For an eigenvector v of W^½ C W^½, the pattern is e = C W^½ v / λ. That does not divide by
+    # W^½, so cells of zero weight get their patterns too.
     patterns = np.zeros((len(has_data), n_modes))
     patterns[has_data] = covariance @ (root_weights[:, None] * vectors[:, :n_modes]) / leading
 
@@ -90,7 +91,10 @@ def _decompose(anomalies: Anomalies, max_modes: int, holdout: Hide | None) -> _P
 def _validate_ranks(
     anomalies: Anomalies, observations: Observations, max_rank: int, holdout: Hide
 ) -> dict[int, float]:
-    """Return the RMS error on the held-out entries, for several ranks up to ``max_rank``."""
+    """Return the RMS error on the held-out entries, for several ranks up to ``max_rank``.
+
+    ``holdout`` marks those entries. Neither the patterns nor the PCs are fitted to them.
+    """
     patterns = _decompose(anomalies, max_rank, holdout).patterns
     errors = {}
     with observations.hiding(holdout):
@@ -122,7 +126,9 @@ def fit_pairwise(
             "positive ones overstate it by as much. method='weighted' has no such fault."
         )
 
-    # The cells' means are not refitted, so the column that would correct them is zero.
+    # A ``Fit`` is x ≈ dates · cellsᵀ. For centred data, the cells' factor has a column after the
+    # patterns that corrects their means, which are not refitted here. Its ``prior`` has a variance
+    # for each mode, and its length gives the rank.
     cells = Factor(np.pad(patterns, ((0, 0), (0, observations.mean_columns))))
     no_steps = np.zeros(len(eigenvalues))  # each mode's last change, in a fit that iterates
     return Solution(

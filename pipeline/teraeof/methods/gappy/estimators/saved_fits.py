@@ -47,7 +47,7 @@ def fit_from_arrays(arrays: SavedState, observations: Observations) -> Fit:
         prior=arrays["prior"],
         steps=arrays["steps"],
         misfit=float(arrays["misfit"]),
-        converged=bool(arrays["converged"]) and has_cells,  # else one more sweep is needed
+        converged=bool(arrays["converged"]) and has_cells,  # missing cells take one more sweep
     )
 
 

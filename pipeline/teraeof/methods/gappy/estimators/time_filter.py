@@ -6,7 +6,7 @@ One step diffuses a series x between neighbouring dates t:
     x[i] += (flux[i] − flux[i − 1]) / width[i],
 
 where a date's width is the mean of the intervals beside it. Time is counted in the axis's usual
-steps. Nothing flows past the ends of the record, or between the members of an ensemble.
+(median) steps. Nothing flows past the ends of the record, or between the members of an ensemble.
 """
 
 from dataclasses import dataclass
@@ -67,7 +67,8 @@ class TimeFilter:
 def _neighbouring_dates(samples: xr.DataArray, is_used: Array) -> tuple[Array, Array, Array]:
     """Return the earlier row, the later row and the interval of each pair of successive samples.
 
-    Pairs lie within one member, and intervals are in the time axis's usual steps.
+    ``samples`` is (members ×) dates, and rows count through it in C order. Pairs lie within one
+    member. Intervals are in the time axis's median steps; a single date has a median step of 0.
     """
     time = times.find_time_coordinate(samples)
     members, time_indices = np.divmod(np.arange(samples.size), time.size)

@@ -19,7 +19,7 @@ from teraeof.arrays import Array, divide_or_zero
 NUGGET = 0.05  # white noise, as a share of the variance; it keeps the equations well conditioned
 _TOLERANCE = 0.02  # of conjugate gradients: the residual's norm over that of the values
 _MAX_STEPS = 5000  # the smoothest fields need over 500, and are far off if cut short
-_PRIOR_OBSERVATIONS = 8  # the box's variance counts as so many observations of each cell's
+_PRIOR_OBSERVATIONS = 8  # in a cell's variance, that of the box counts as so many observations
 _NEGLIGIBLE_CORRELATION = 1e-6
 _CORRELATION_RANGE = (1e-3, 0.999)  # at one step; it keeps the rate of decay finite and positive
 
@@ -102,7 +102,8 @@ def unexplained_share(values: Array, matrices: Sequence[Array]) -> Array:
 
     For a correlation c with that observation, it is 1 − c² / (1 + NUGGET). The largest c² is found
     as a soft maximum, Σ c¹⁰ / Σ c⁸ over the observations, since such sums go an axis at a time.
-    Kriging from all the observations leaves less, by a factor that validation measures.
+    Kriging from all the observations leaves less. The caller corrects for that, by a factor that
+    is measured on held-out entries.
     """
     is_observed = (~np.isnan(values)).astype(float)
 

@@ -1,7 +1,8 @@
 """The covariance in space and time with which the residuals of a fit through gaps are kriged.
 
 The correlation is a product of one for each dimension of the data. Kriging runs on overlapping
-boxes: each has a core that it fills, and a *halo* of neighbours around that.
+boxes: each has a core that it fills, and a *halo* of neighbours around that. A box's first
+``n_sample_axes`` dimensions are the samples', (members ×) dates, and the rest are the grid's.
 """
 
 from collections.abc import Sequence
@@ -19,7 +20,7 @@ from teraeof.cf.geometry.areas import to_degrees
 from teraeof.cf.time import times
 from teraeof.methods.gappy.local import kriging
 
-_UNCORRELATED_DISTANCE = 1e9  # in steps; it parts members, levels and the two sides of a break
+_UNCORRELATED_DISTANCE = 1e9  # in steps; put between members, levels, and at jumps in the dates
 _MAX_NEIGHBOUR_DISTANCE = 2  # in steps; a nearest element beyond this is not one step away
 _SPACING_SAMPLE = 4096  # at most so many scattered cells are asked for their nearest neighbour
 
@@ -39,14 +40,15 @@ class KrigingAxis(NamedTuple):
 def kriging_axes(samples: xr.DataArray, cells: xr.DataArray) -> list[KrigingAxis]:
     """Return an axis for each dimension of the samples, and then of the grid ``cells``.
 
-    Time goes by steps. The last two dimensions of a grid go by their index, and cells along one
-    dimension by their distance on the sphere. Members and vertical levels stand alone.
+    Distance in time is counted in steps, and along the last two dimensions of a grid by index.
+    Scattered cells, such as stations along one dimension, are placed by latitude and longitude.
+    Ensemble members and the grid's other dimensions, such as levels, are each kriged alone.
     """
     *member_counts, n_dates = samples.shape
     axes = [_uncorrelated_axis(size) for size in member_counts]
 
     # The sizes of the cores keep each axis's correlation matrix, and each box, small.
-    follows_previous = times.follows_previous_sample(samples)[:n_dates]
+    follows_previous = times.follows_previous_sample(samples)[:n_dates]  # alike in every member
     elapsed_steps = np.cumsum(np.where(follows_previous, 1, _UNCORRELATED_DISTANCE))
     axes.append(KrigingAxis(elapsed_steps[:, None], core=64, halo=6))
 
@@ -69,8 +71,8 @@ def _uncorrelated_axis(size: int) -> KrigingAxis:
 def _scattered_positions(cells: xr.DataArray) -> Array | None:
     """Return the cells' positions in space (cells × 3), in units of their usual spacing.
 
-    It is None unless latitude and longitude both run along the last dimension, and tell the cells
-    apart.
+    It is None unless latitude and longitude both run along the last dimension alone, and the median
+    distance from a cell to its nearest neighbour is more than zero.
     """
     latitude = cf.find_axis(cells, "latitude")
     longitude = cf.find_axis(cells, "longitude")
@@ -140,7 +142,7 @@ class LocalCovariance:
 
     def krige(self, remainder: Array, axes: Sequence[KrigingAxis], n_sample_axes: int) -> Array:
         """Return ``gain`` times the kriged remainder, for one box with NaN in its gaps."""
-        values, spreads = kriging.standardise(remainder, n_sample_axes)
+        values, spreads = kriging.standardise(remainder, n_sample_axes)  # by each cell's RMS
         matrices = self._correlation_matrices(axes, n_sample_axes)
         return self.gain * spreads * kriging.krige(values, matrices)
 

@@ -149,7 +149,8 @@ class Fit:
     prior: Array  # the prior variance of each mode's loadings in the cells' factor
     # Each mode's ``relative_steps`` in the last sweep. Before any sweep it is a single 1.
     steps: Array = field(default_factory=lambda: np.ones(1))
-    misfit: float = np.inf  # the mean squared residual; for DINEOF, the last change of the fill
+    # The mean squared residual. For DINEOF, the filled values' relative change in the last sweep.
+    misfit: float = np.inf
     converged: bool = False
 
     @property
@@ -163,14 +164,16 @@ class Solution:
     """A finished fit, with what its cross-validation found."""
 
     fit: Fit
-    gradient_norms: list[float]  # one for each sweep
+    gradient_norms: list[float]  # of the objective, at each sweep
     validation_errors: dict[int, float]  # on the held-out entries, by rank; empty if none were
-    refit_dates: bool  # solve for the PCs once more, so that they are what ``project`` gives
+    refit_dates: bool  # solve for the PCs once more, as a projection of new data would
     shrinkage: float = 0.0  # multiplies the penalty of the priors; 0 if the fit had none
     error_inflation: float = 1.0  # multiplies the factors' share of a filled value's variance
-    eigenvalues: Array | None = None  # only from the pairwise covariance, like the next
+    # Only method="pairwise" gives these two. It decomposes a covariance matrix in which each pair
+    # of cells uses the dates that both have, and such a matrix can have negative eigenvalues.
+    eigenvalues: Array | None = None
     negative_eigenvalues: Array = field(default_factory=lambda: np.empty(0))
-    # How to krige the residuals, for each variable whose fill that improves.
+    # By variable, the covariance for kriging the residuals, where kriging improves the fill.
     local_covariances: dict[str, LocalCovariance] = field(default_factory=dict)
 
 

@@ -1,7 +1,8 @@
 """Which entries cross-validation holds out.
 
-There are two choices. Each is called on a *slab*, which is a rectangle of one variable's data (some
-dates × some cells, less the cells that never have data), and returns a mask of the slab's shape.
+They are either ``Clouds`` or the user's own mask. Each is called on a *slab*, and returns a mask of
+the slab's shape. A slab is a rectangle of one variable's data: the dates ``slab.rows`` × some
+cells, less the cells that never have data, which ``slab.select_kept`` drops from any other array.
 """
 
 import numpy as np
@@ -42,6 +43,7 @@ class Clouds:
         grid_slices = slices[len(slices) - len(grid_shape) :]
 
         # The waves are made anew each time: keeping them would take 192 bytes for each cell.
+        # Each turn of the loop adds one of the grid's axes, before the last axis, of the waves.
         angles = self.phases
         for extent, size, along_axis in zip(grid_slices, grid_shape, wavenumbers, strict=True):
             positions = np.arange(extent.start, extent.stop) / size

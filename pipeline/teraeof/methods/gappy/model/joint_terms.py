@@ -3,10 +3,11 @@
 Fitted alone to a cell's observations, these *terms* take up whatever the modes did on those dates.
 So their regressors join the dates' factor as fixed columns. The coefficients that each cell gets on
 those columns then correct its *baseline*: the mean, cycle and trend that were first removed from
-it.
+it. The fit is x ≈ dates · cellsᵀ, and each of those two *factors* has the modes' columns first.
 
 A ``Preparation`` says how the data are made into anomalies. Its ``design`` holds the terms' values
-at each date, ``term_count`` of them with the constant, and has one of ``labels`` for each sample.
+at each date. There are ``term_count`` terms, which span the constant too. ``design.labels`` is used
+here only for its length, the number of samples.
 """
 
 import numpy as np
@@ -17,7 +18,7 @@ from teraeof.methods.gappy.model.factors import TINY
 from teraeof.preparation.baseline import Baseline, Preparation
 from teraeof.preparation.design import Design
 
-_MAX_JOINT_TERMS = 26  # a cell's normal equations grow with their square
+_MAX_JOINT_TERMS = 26  # a cell's normal matrix grows with the square of the number of terms
 _AMPLE_SAMPLES = 200  # for each term; with more, a separate fit loses about 1% of a variance
 _NOTABLE_LOSS = 0.05  # the share of a variance above which the user is warned
 _MAX_REPORTED_LOSS = 0.9  # the estimate of the loss is linear, and can exceed the whole variance
@@ -66,7 +67,7 @@ def orthonormal_columns(design: Design, sample_weights: Array) -> Array:
     """Return orthogonal columns of unit mean square that span the terms. The last is all ones."""
     shares = sample_weights / sample_weights.sum()
     regressors = _dense_regressors(design)
-    regressors *= divide_or_zero(np.ones(1), np.sqrt(shares @ regressors**2))
+    regressors *= divide_or_zero(np.ones(1), np.sqrt(shares @ regressors**2))  # to unit RMS
     regressors -= shares @ regressors
 
     # Centring has made the terms dependent, since some of them add up to the constant.
@@ -89,9 +90,12 @@ def correct_baseline(
 ) -> dict[str, Array]:
     """Return the baseline's "mean", "cycle" and "trend" with the fit's corrections added.
 
-    ``corrections`` are the cells' coefficients on the fixed columns (cells × columns).
-    ``columns_as_terms`` comes from ``coefficients_on_terms``. It is None if only the mean was
-    fitted with the modes, and then only "mean" is returned.
+    The baseline's arrays have a row for each cell. Its ``cycle`` and ``trend`` hold coefficients of
+    the terms, and each is None, and not returned, if it was not fitted.
+
+    ``corrections`` are the cells' coefficients on the fixed columns (cells × columns), of which the
+    last is the mean's. ``columns_as_terms`` comes from ``coefficients_on_terms``. It is None if
+    only the mean was fitted with the modes, and then only "mean" is returned.
     """
     corrections = corrections * baseline.unit[:, None]  # undo the standardisation
     mean_correction = corrections[:, -1:].sum(axis=1)  # zero if there is no fixed column

@@ -80,7 +80,10 @@ class LeastSquares:
         return np.hstack([factor.means, covariances], dtype=dtype)
 
     def sum_entries(self, entries: Entries) -> Array:
-        """Return each row's ``NormalSums`` over a rectangle of the data, side by side."""
+        """Return each row's ``NormalSums`` over a rectangle of the data, side by side.
+
+        ``entries.other_state`` is the other side's state, for the rectangle's columns.
+        """
         values = entries.values  # x, as this side's rows × the other side's rows
         weights = entries.weights  # w, of the same shape and zero in the gaps
         other_weights = entries.other_weights  # s
@@ -127,10 +130,14 @@ class LeastSquares:
         return self.rank if side == "dates" else self.size
 
     def solve(self, sums: Array, row_constants: Array | None, side: FactorSide) -> Array:
-        """Return each row's new state, from its sums. Rows with no observation get zeros.
+        """Return each row's new state, from its sums. A row with no observation gets zero unknowns.
 
         For the dates, ``row_constants`` are the fixed columns, and None means ones. For the cells,
         they are the columns of ``CellPriors``, and None means equal noise and no prior on the mean.
+
+        A cell's own noise variance is σ² · ``noise_scale``. That replaces σ² as the factor of its
+        covariance and of its mean's prior precision. The prior of the mean is not centred on zero,
+        so it adds to r as well as to N.
         """
         size = self.size
         n_unknowns = self.count_unknowns(side)
@@ -144,7 +151,7 @@ class LeastSquares:
             priors = CellPriors(*row_constants.T)
         has_mean = size > self.rank
 
-        for rows in algebra.observed_row_groups(sums):
+        for rows in algebra.observed_row_groups(sums):  # a few thousand observed rows at a time
             normal, right = self.normal_equations(sums[rows])
             normal += self.penalty(side)
             if priors is not None and has_mean:  # the mean is the last column
@@ -152,7 +159,8 @@ class LeastSquares:
                 normal[:, -1, -1] += mean_penalty
                 right[:, -1] += mean_penalty * priors.mean_centre[rows]
 
-            # The known columns move to the right-hand side.
+            # The known columns move to the right-hand side. A faint ridge keeps the inverse finite
+            # in rows that have fewer observations than unknowns.
             inverse = algebra.invert_with_ridge(normal[:, :n_unknowns, :n_unknowns])
             known = state[rows, n_unknowns:size]
             known_share = algebra.multiply_rowwise(normal[:, :n_unknowns, n_unknowns:], known)
@@ -185,7 +193,7 @@ class LeastSquares:
             misfits[rows] = columns.squares[rows] + (means * (gradient[rows] - right)).sum(axis=1)
             if factor.covariances is not None:
                 products = columns.normal[rows] * factor.covariances[rows]
-                misfits[rows] += products @ algebra.trace_weights(self.size)
+                misfits[rows] += products @ algebra.trace_weights(self.size)  # 2 off the diagonal
         return misfits, gradient
 
 

@@ -10,7 +10,8 @@ upper triangle. ``Observations`` inherits the passes over the data from ``Sweeps
   ``sum_entries`` for each row of ``sides``. A side's *state* is any array with its rows, or None;
 - ``hide``, which marks the held-out entries or is None, and ``held_out_error``, their RMS error;
 - ``map_rows`` and ``sum_rows``, which apply a function to values by row (here or on the workers,
-  wherever they lie), and return its values by row, or their sum.
+  wherever they lie), and return its values by row, or their sum. ``by_cell`` turns values that the
+  workers hold into such values by row, and ``persist`` computes lazy ones once and keeps them.
 
 A cell's *baseline* is the mean, cycle, trend and scale that the first pass found for it. Its
 ``unit`` is that scale, or 1 if the data are not standardised, and its ``variance`` the anomalies'.
@@ -45,7 +46,8 @@ class _WeightProducts:
     def sum_entries(self, entries: Entries) -> Array:
         """Return Σ s w f for each row, and in a last column Σ s.
 
-        Here w is an entry's weight, f its row of the other side's state, and s that row's weight.
+        ``entries`` is a rectangle of the data. Its ``weights`` w (this side's rows × the other's)
+        are zero in the gaps. The other side's rows have the states f and the weights s.
         """
         scaled_state = entries.other_state * entries.other_weights[:, None]
         return np.column_stack(
@@ -71,7 +73,8 @@ class Observations(Sweeps):
         """Set up the weights and the priors, without reading the data.
 
         With ``joint_terms``, the cycle and trend are fitted with the modes. ``local_side`` is the
-        side that a sweep solves for first; None takes the one that suits the data's chunks.
+        side that a *sweep* (one update of both factors) solves for first; None takes the one that
+        suits the data's chunks. The cells' weights are scaled to a mean of one.
         """
         passes = anomalies.passes
         mean_weight = anomalies.total_weight / anomalies.cells  # over the cells that are used
@@ -140,7 +143,7 @@ class Observations(Sweeps):
         return float(self._missing_share + HELD_OUT_SHARE * (1 - self._missing_share))
 
     def row_constants(self, side: FactorSide) -> ByRow:
-        """Return what ``LeastSquares.solve`` must know of each row beside its sums.
+        """Return what a row's least squares takes as known, beside the sums over its observations.
 
         That is the cells' priors, or the dates' fixed columns (None if those are only ones).
         """
@@ -149,7 +152,10 @@ class Observations(Sweeps):
         return self.fixed_columns if self.has_joint_terms else None
 
     def least_squares(self, rank: int, noise: float, prior: Array | None = None) -> LeastSquares:
-        """Return the equations for that many modes, that noise variance and the modes' priors."""
+        """Return the least squares for one row of either factor, with ``rank`` modes.
+
+        ``noise`` is the noise variance, and ``prior`` the prior variance of each mode's loadings.
+        """
         return LeastSquares(
             rank=rank,
             size=rank + self.n_fixed,
@@ -188,13 +194,13 @@ class Observations(Sweeps):
 
     def measure_cell_means(self) -> Array:
         """Return each cell's mean over the entries that are not held out. It takes one read."""
-        mean_only = LeastSquares(rank=0, size=1)
+        mean_only = LeastSquares(rank=0, size=1)  # a regression on one fixed column, of ones
         ones = np.ones((self.passes.field.n, 1))
         (sums,) = self.measure("mean", mean_only, {"dates": ones, "cells": None}, "cells")
         return mean_only.solve(sums, row_constants=None, side="cells")[:, 0]
 
     def predict_held_out_variances(self, fit: Fit) -> tuple[float, float]:
-        """Return the mean squared held-out error that the fit expects of its factors, and of noise.
+        """Return two shares of the expected squared held-out error: the factors' and the noise's.
 
         For a date's row a and a cell's row b, the first is the mean over the held-out entries of
         Var(aᵀb) = trace(E[a aᵀ] E[b bᵀ]) − (E[a]ᵀE[b])². It takes one read.
@@ -218,6 +224,7 @@ class Observations(Sweeps):
         expected_squares = cell_moments * dates.second_moments()
         squared_means = cell_mean_products * algebra.packed_outer_products(dates.means)
         variance_terms = (expected_squares - squared_means).sum(axis=0)
+        # In a trace, each packed entry off the diagonal counts twice.
         factor_variance = float(variance_terms @ algebra.trace_weights(size) / weight)
         noise_variance = fit.noise * count / weight  # an entry of weight w has fit.noise / w
         return factor_variance, noise_variance
@@ -232,7 +239,8 @@ class Observations(Sweeps):
         (sums,) = self.measure("fit-dates", model, {"dates": None, "cells": patterns}, "dates")
         pcs = model.solve(sums, row_constants=None, side="dates")
 
-        # This pass sums for neither side. It only sets ``held_out_error``.
+        # This pass sums for neither side. It only sets ``held_out_error``, for the product of the
+        # states' first ``scored_columns`` columns.
         self.measure("validate", model, {"dates": pcs, "cells": patterns}, scored_columns=rank)
         return self.held_out_error or 0.0
 
@@ -289,9 +297,10 @@ def _cell_priors(
 ) -> Array:
     """Return the columns of ``CellPriors``, in the anomalies' units, from values by variable.
 
-    A cell's mean is drawn towards its variable's ``mean_of_means``, a distance d away. The prior's
-    variance is (ν · prior_variance + d²) / (ν + 1), as for Student's t with ν degrees of freedom.
-    It grows with d, so that a cell that truly differs from the others keeps its own mean.
+    A cell's mean is drawn towards its variable's ``mean_of_means``, a distance d away. The
+    anomalies have lost the cell's own mean, so the prior of the mean that is left is centred on d.
+    Its variance is (ν · prior_variance + d²) / (ν + 1), as for Student's t with ν degrees of
+    freedom. It grows with d, so that a cell that truly differs from the others keeps its own mean.
     """
     offsets = mean_of_means[variables] - np.nan_to_num(baseline.mean)
     scales = np.nan_to_num(baseline.unit)

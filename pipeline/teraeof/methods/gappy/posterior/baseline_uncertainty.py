@@ -2,7 +2,8 @@
 
 Those come from the cell's own observations, however few. The variance of the baseline at a date is
 its *leverage* there, which depends only on when the cell was seen, times the variance of the
-anomalies that disturbed its fit. This file gives the result both, for ``fill_error``.
+anomalies that disturbed its fit. This file gives the result both, for ``fill_error``. The leverage
+is kept as coefficients by cell, which multiply a row of regressors for each date.
 
 ``Inertia`` names each cell's sums over its observations: ``total`` is Σ w x², and ``weight`` is
 Σ w. A baseline's ``unit`` turns anomalies into physical units. Values by cell may lie on the Dask
@@ -74,7 +75,10 @@ def _warn_of_undetermined_cells(observations: Observations, design: Design, arra
 
 
 def _squares_and_freedom(baseline: Baseline, inertia: Inertia, n_terms: int) -> tuple[Array, Array]:
-    """Return each cell's sum of squared anomalies in physical units, and its degrees of freedom."""
+    """Return each cell's sum of squared anomalies in physical units, and its degrees of freedom.
+
+    The sum is as if the cell's weights had a mean of one. ``n_terms`` were fitted to each cell.
+    """
     squares = inertia.n_observations * divide_or_zero(inertia.total, inertia.weight)
     freedom = np.maximum(inertia.n_observations - n_terms, 0)
     return squares * np.nan_to_num(baseline.unit) ** 2, freedom
@@ -106,6 +110,7 @@ def _uncertainty_arrays(
 
     arrays = {"baseline_variance": variance}
     if baseline.leverage is not None:
+        # The first pass's leverage is an inverse of weighted sums, so this divides the weights out.
         mean_entry_weight = divide_or_zero(inertia.weight, inertia.n_observations)
         arrays["leverage"] = baseline.leverage * mean_entry_weight[:, None]
     return arrays
@@ -116,9 +121,10 @@ def _allow_for_joint_fit(
 ) -> dict[str, Array]:
     """Return the arrays with the smaller "baseline_variance" of terms fitted with the modes.
 
-    Such a cycle or trend is disturbed only by what the modes do not account for. Its variance is
-    the cell's ``noise`` plus Σ Var(loading) · Var(PC) over the modes. ``cells`` is the posterior of
-    the loadings, with each cell's covariance matrix packed as an upper triangle.
+    Such a cycle or trend is disturbed only by what the modes do not account for. The variance of
+    that is the cell's ``noise`` plus Σ Var(loading) · Var(PC) over the modes. ``cells`` is the
+    posterior of the loadings, with each cell's covariance matrix packed as an upper triangle.
+    A cell whose ``unit`` is zero or NaN would get no variance, so it keeps the one that it had.
     """
     assert cells.covariances is not None
     diagonal = algebra.diagonal_positions(cells.means.shape[1])

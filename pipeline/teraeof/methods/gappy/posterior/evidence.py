@@ -8,7 +8,8 @@ The fit is x ≈ dates · cellsᵀ. Each factor has ``rank`` columns for the mod
 columns* for the cycle, trend and mean. It holds their posterior ``means`` and ``covariances``.
 ``Inertia`` names the sums over each date's or each cell's observations. With f the other factor's
 row, they include ``normal`` = Σ f fᵀ and ``right`` = Σ x f, and the ``total`` and ``residual`` sums
-of squares, all weighted. Symmetric matrices are *packed* as their upper triangles.
+of squares, all weighted. Symmetric matrices are *packed* as their upper triangles. The fit also has
+the cells' sums added up, with their weights (``weighted_totals``) and without them.
 """
 
 from dataclasses import dataclass
@@ -26,7 +27,8 @@ from teraeof.statistics.dispersion import Dispersion, variance_sums
 # The cells' weighted noise variances, relative to their mean, are counted in bins with these
 # centres: eight to a doubling, from 2⁻²⁰ to 2²⁰.
 _NOISE_BINS = 2.0 ** (np.arange(-160, 161) / 8)
-_HALF_BIN_DOWN = 2 ** (-1 / 16)  # with it, the next centre above a value is the nearest one
+# The centre nearest to a value is the first one above that value times this factor.
+_HALF_BIN_DOWN = 2 ** (-1 / 16)
 _MIN_RELIABILITY = 1e-9  # keeps a divisor from being zero
 _MIN_OBSERVATIONS_PER_UNKNOWN = 3  # a cell with fewer is taken to have the usual noise
 
@@ -53,7 +55,8 @@ def gather_evidence(
     explained = _explained_squares(observations, fit, order, rank)
 
     # Mode k is tested against the squares that the k earlier modes leave, per degree of freedom.
-    # A matrix of rank k, with m rows and p columns, has k (m + p − k) free parameters.
+    # A matrix of rank k, with m rows and p columns, has k (m + p − k) free parameters. Each fixed
+    # column takes one parameter for each cell, and one of the m dimensions that the series span.
     n_dates = np.count_nonzero(by_date.n_observations)
     n_cells = observations.total_weights["cells"]
     n_fixed = observations.n_fixed
@@ -84,7 +87,8 @@ def _explained_squares(
     """Return the sum of squares that each mode in ``order`` explains beyond the earlier ones.
 
     Each mode's product of series and pattern is a regressor for the observations, and is given the
-    amplitude that fits best. With normal equations N and r, the first k modes explain rᵀN⁻¹r.
+    amplitude that fits best. If the first k modes' amplitudes solve N · amplitudes = r, those modes
+    together explain rᵀN⁻¹r.
     """
     dates = fit.factors["dates"].means
     sample_weights = observations.row_weights["dates"]
@@ -185,10 +189,12 @@ def _effective_samples(observations: Observations, fit: OrthonormalFit, rank: in
     usual = np.median(reliability[is_observed], axis=0)
     if_complete = np.maximum(divide_or_zero(usual, 1 - gap_share * (1 - usual)), _MIN_RELIABILITY)
     information = np.minimum(reliability / if_complete, 1) ** 2
+    # With the weights u and information i, this is (Σ u i)² / Σ u² i, or Σ i for equal weights.
     samples = divide_or_zero((sample_weights @ information) ** 2, sample_weights**2 @ information)
 
-    # An eigenvalue's relative variance is 2 / samples, and that of Σ w e² is 4 Σ w² e² Var(e) over
-    # its square. The gaps' share of the second is added to the first.
+    # An eigenvalue's relative variance is 2 / samples. For the loadings e and cell weights w, that
+    # of the pattern's squared norm is q = 4 Σ w² e² Var(e) / (Σ w e²)², of which the share g is put
+    # down to the gaps. The number returned, n, has 2 / n = 2 / samples + g q.
     norm_variance, squared_norm = observations.sum_rows(
         _pattern_norm_sums, fit.factors["cells"], observations.row_weights["cells"], rank
     )

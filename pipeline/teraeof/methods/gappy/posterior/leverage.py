@@ -1,9 +1,9 @@
 """How well a gappy cell's own observations fix its seasonal cycle and trend at each date.
 
 The *leverage* is the variance of that baseline over the variance of the anomalies. Let c hold the
-cycle's terms at a date and t its time; and for one cell, let N = Σ w c cᵀ over its observations.
-The regression of time on the cycle is u = N⁻¹ Σ w t c, and S is the sum of squares of time that
-this regression leaves. Then
+cycle's terms at a date and t its time; and for one cell, let N = Σ w c cᵀ over its observations,
+which have the weights w. The regression of time on the cycle is u = N⁻¹ Σ w t c, and S is the sum
+of squares of time that this regression leaves. Then, with the second term only if there is a trend,
 
     leverage = cᵀ N⁻¹ c + (t − cᵀu)² / S
              = cᵀ (N⁻¹ + u uᵀ / S) c − 2 t cᵀu / S + t² / S.
@@ -27,7 +27,8 @@ from teraeof.arrays import Array, divide_or_zero
 from teraeof.preparation.design import Design, row_products
 from teraeof.preparation.normal_equations import RegressionSums, TermSums
 
-MAX_LEVERAGE = 4.0  # the baseline's standard error is then twice the anomalies' spread
+# A baseline counts as not determined above this, a standard error of twice the anomalies' spread.
+MAX_LEVERAGE = 4.0
 _RIDGE = 1e-9  # so that a term without observations has a huge variance, not an infinite one
 _DATES_AT_ONCE = 2**13
 
@@ -35,8 +36,8 @@ _DATES_AT_ONCE = 2**13
 def date_regressors(design: Design, rows: slice = slice(None)) -> Array:
     """Return c cᵀ and, with a trend, t c and t², side by side for each date.
 
-    If N is diagonal, c cᵀ is given by its diagonal, which is c. ``row_products`` flattens the outer
-    product of two rows.
+    If N is diagonal, the terms are indicators, so c cᵀ is given by its diagonal, which is c.
+    ``row_products`` gives the outer product of two matrices' rows, flattened, for each row.
 
     With ``baseline_by``, each label has columns of its own, which are zero at the other dates.
     """
@@ -59,13 +60,15 @@ def mean_date_regressors(design: Design) -> Array:
 
 
 def cell_coefficients(sums: RegressionSums, weight: Array, design: Design) -> Array:
-    """Return N⁻¹ + u uᵀ / S, −2 u / S and 1 / S, side by side for each cell; or N⁻¹ alone.
+    """Return N⁻¹ + u uᵀ / S, −2 u / S and 1 / S side by side by cell; without a trend, only N⁻¹.
 
     ``weight`` is each cell's Σ w. The coefficients are right for entry weights of mean one. They
-    leave out 1 / Σ w, the part that the cell's mean accounts for, since the fit has that already.
+    leave out 1 / Σ w, which is the leverage of the cell's mean, since the posterior of the fit
+    through gaps already has the mean's uncertainty.
 
-    ``sums`` are those of one label. The caller puts the labels' coefficients side by side, to match
-    the columns of ``date_regressors``.
+    ``sums`` are those of one label, with a ``TermSums`` for the ``whole`` record and one for any
+    ``base`` period. The caller puts the labels' coefficients side by side, to match the columns of
+    ``date_regressors``.
     """
     weight = np.where(weight > 0, weight, 1)[:, None]
     cycle_sums = sums.whole if sums.base is None else sums.base  # a base period, if there is one
@@ -85,6 +88,7 @@ def cell_coefficients(sums: RegressionSums, weight: Array, design: Design) -> Ar
         _, over_whole_record = _invert_and_regress_time(sums.whole, weight)
     time_squares = sums.time_time[:, None]  # Σ w t²
     explained = (over_whole_record * sums.whole.time.T).sum(axis=1, keepdims=True)
+    # S has a floor, since the cycle alone may account for all of a cell's times.
     unexplained = np.maximum(time_squares - explained, _RIDGE * (time_squares + weight))
     slope_variance = divide_or_zero(np.ones(1), unexplained)  # 1 / S
 

@@ -103,7 +103,8 @@ def orthonormalise_fit(
         factors["dates"] = _refit_dates(observations, model, factors["cells"])
         progress.finish_step("PCs")
 
-    # Apply T. The smoother assumes PCs with a prior variance of one, so it must come before T.
+    # Apply T. For filling, a shrunk fit's PCs are also smoothed in time, by a Kalman smoother. That
+    # assumes a prior variance of one, so it must come before T.
     transform = _orthonormalising_transform(anomalies, observations, solution, factors)
     smoothed_dates = None
     if is_shrunk:

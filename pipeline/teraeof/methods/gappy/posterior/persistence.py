@@ -17,7 +17,7 @@ from teraeof.arrays import Array, divide_or_zero
 from teraeof.methods.gappy.model import factors as algebra
 from teraeof.methods.gappy.model.factors import Factor
 
-_STANDARD_ERRORS = 2  # that a correlation must exceed to count
+_STANDARD_ERRORS = 2  # a correlation within so many standard errors of zero is taken as zero
 _MAX_CORRELATION = 0.99  # keeps 1 − φ² away from zero
 _MIN_VARIANCE = 1e-12  # of a PC, whose prior variance is 1; it keeps C⁻¹ finite
 
@@ -26,7 +26,8 @@ def lag_one_correlations(means: Array, variances: Array, follows: Array) -> Arra
     """Return each PC's φ from its posterior (dates × modes), or zero where the data show none.
 
     A posterior mean is shrunk by its reliability, 1 − variance. So the sum of lagged products is
-    divided by that of the reliabilities' products, which is the effective number of pairs.
+    divided by that of the reliabilities' products, which is the effective number of pairs. A date
+    without observations comes with means and variances of zero, and gets no reliability.
     """
     later = np.flatnonzero(follows)
     has_observations = means.any(axis=1, keepdims=True)
@@ -41,7 +42,8 @@ def lag_one_correlations(means: Array, variances: Array, follows: Array) -> Arra
 def smooth_in_time(dates: Factor, rank: int, follows: Array) -> Factor:
     """Return the dates' posterior under the learned prior. Dates without observations get one too.
 
-    Only the first ``rank`` columns, which are the PCs, change.
+    ``dates.means`` is dates × columns, and ``dates.covariances`` has the upper triangle of each
+    date's C. Only the first ``rank`` columns, which are the PCs, change.
     """
     assert dates.covariances is not None
     means = dates.means.copy()
@@ -61,7 +63,8 @@ def smooth_in_time(dates: Factor, rank: int, follows: Array) -> Factor:
 def _divide_out_prior(mean: Array, covariance: Array) -> tuple[Array, Array]:
     """Return the precision, and its product with the mean, that a date's observations alone give.
 
-    Those are C⁻¹ − I and C⁻¹ m. A date without observations comes as zeros, and gives zeros.
+    Those are C⁻¹ − I and C⁻¹ m, once C's eigenvalues are capped at 1 so that no precision is
+    negative. A date without observations comes as zeros, and gives zeros.
     """
     if not covariance.any():
         return covariance, mean

@@ -13,6 +13,10 @@ the product y = Σ x a + G b with the PCs, where that sum is over its observatio
 
 The dates add a term like the second, with the two factors' roles exchanged. Sums over dates and
 over cells are weighted throughout.
+
+Each factor has K columns, of which the first ``rank`` are the modes. A ``Factor`` holds its rows'
+``means`` and ``covariances``, and its ``gram`` is the weighted Σ f fᵀ over its rows f. Symmetric
+matrices are *packed* as their upper triangles.
 """
 
 from typing import NamedTuple
@@ -73,7 +77,10 @@ def _observed_sums(sums: Array) -> _ObservedSums:
 
 
 def _gram_over_gaps(observed: _ObservedSums, rows: Array, whole_gram: Array, rank: int) -> Array:
-    """Return the modes' rows of G (rows × rank × K): Σ f fᵀ over all, less that over the seen."""
+    """Return the first ``rank`` rows of G, for each of these dates or cells (rows × rank × K).
+
+    G is Σ f fᵀ over the whole other factor (``whole_gram``), less that over the observations.
+    """
     return whole_gram[:rank] - algebra.unpack(observed.normal[rows])[:, :rank]
 
 
@@ -94,7 +101,7 @@ def _squares_from_cells(
 ) -> Array:
     """Return Σ E[yₖ²] over these cells, for PCs that are scaled to unit length."""
     squares = np.zeros(rank)
-    for rows in algebra.observed_row_groups(observed.normal):
+    for rows in algebra.observed_row_groups(observed.normal):  # the cells with data, in batches
         gap_grams = _gram_over_gaps(observed, rows, dates_gram, rank)
         products = observed.right[rows, :rank] + algebra.multiply_rowwise(
             gap_grams, cells.means[rows]
