@@ -45,7 +45,7 @@ class LeadingPCs:
     record: Record  # the fitted result, cut down to these modes
     order: Array  # the record's row of each of these samples
     values: Array  # samples × modes; zero at missing samples
-    sample_weights: Array  # zero at missing samples
+    sample_weights: Array  # zero at missing samples; they sum to the number of samples in use
     follows: Array  # whether each sample is one step after the one before it
     step: float  # the mean time step, in ``units``
     units: str  # "days", or "steps" if the samples have no dates
@@ -74,7 +74,8 @@ class LeadingPCs:
         order = np.arange(samples.size).reshape(samples.shape)[..., ascending].ravel()
         follows = times.follows_previous_sample(samples.isel({samples.dims[-1]: ascending}))
 
-        steps = np.diff(elapsed[ascending])[follows[1 : time.size]]  # without the breaks
+        # The time steps of the first member, which all members share, without the breaks.
+        steps = np.diff(elapsed[ascending])[follows[1 : time.size]]
         if not steps.size or (is_dated and steps.min() < _MIN_STEP_SHARE * np.median(steps)):
             raise InputError(f"{method} needs even time steps. Put the data on them with resample.")
 
@@ -104,11 +105,12 @@ class LeadingPCs:
         return (series.T * self.sample_weights) @ series / (self.sample_weights.sum() - 1)
 
     def lagged_pairs(self, lag: int, option: str) -> LaggedPCs:
-        """Return all pairs ``lag`` steps apart with no break between them, or raise if too few.
+        """Return all pairs ``lag`` steps apart with no break or missing sample between them.
 
-        ``option`` is the one that the error message suggests lowering.
+        Raise unless there are more pairs than PCs. The message suggests lowering ``option``.
         """
-        _, rows = lag_windows(self.follows, self.sample_weights > 0, np.array([0, lag]))
+        is_present = self.sample_weights > 0
+        _, rows = lag_windows(self.follows, is_present, lags=np.array([0, lag]))  # pairs × 2
         earlier, later = rows.T
         if len(earlier) <= self.n_modes:
             raise InputError(
@@ -127,11 +129,12 @@ class LeadingPCs:
         descending; ``to_patterns``, whose columns are C u; and ``to_pcs``, whose columns are u.
         """
         covariance = self.covariance(self.values)
+        # Whiten by way of the correlations, so that a PC is not dropped merely for being small.
         spreads = np.sqrt(covariance.diagonal())
         correlation = covariance / np.outer(spreads, spreads)
         to_white = whitening_matrix(correlation, _NEGLIGIBLE_EIGENVALUE) / spreads[:, None]
 
-        ratios, rotation = descending_eigh(to_white.T @ numerator @ to_white)
+        ratios, rotation = descending_eigh(to_white.T @ numerator @ to_white)  # it symmetrises
         to_pcs = to_white @ rotation
         to_pcs *= signs_of_mixtures(self.record, covariance @ to_pcs)  # largest loading positive
         return ratios, covariance @ to_pcs, to_pcs
@@ -153,7 +156,8 @@ class LeadingPCs:
     ) -> Record:
         """Return the record of the modes that these two mixings make.
 
-        ``variables`` are the analysis's own arrays to store, and ``arguments`` its own options.
+        ``variables`` are the analysis's own arrays to store, as (dimensions, values), and
+        ``arguments`` its own options.
         """
         old_root = self.record.root
         variances = self._variances_of_new_modes(to_patterns, to_pcs)
@@ -168,6 +172,7 @@ class LeadingPCs:
             **variables,
         )
 
+        # ``to_pcs`` mixes the maps on which new data are projected to get the new series.
         parts: dict[str, xr.Dataset] = mix_parts(self.record, to_patterns, to_pcs)
         for part in parts.values():
             part["eofs"].attrs["long_name"] = "pattern"

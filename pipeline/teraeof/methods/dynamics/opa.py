@@ -24,13 +24,15 @@ def find_persistent_patterns(fitted: Record, n_modes: int | None, max_lag: int) 
 
     integral = pcs.covariance(pcs.values) / 2  # the first and the last lag count half
     for lag in range(max_lag, 0, -1):  # the longest first, since it is the first to lack pairs
+        # The PCs at both ends of each pair of dates (pairs × modes). Too few pairs raise an error.
         earlier, later, weights = pcs.lagged_pairs(lag, option="max_lag")
         lagged_covariance = (earlier.T * weights) @ later / (weights.sum() - 1)
         if lag == max_lag:
             lagged_covariance /= 2
         integral += lagged_covariance
 
-    # The columns of ``to_pcs`` are the u, and ``pcs.step`` is one time step in ``pcs.units``.
+    # Solve the eigenproblem. The columns of ``to_pcs`` are the u, and those of ``to_patterns``
+    # C(0) u. ``pcs.step`` is one time step in ``pcs.units``.
     times_in_steps, to_patterns, to_pcs = pcs.maximise_ratio(integral)
     variables = {"decorrelation_times": ("mode", times_in_steps * pcs.step, {"units": pcs.units})}
     return pcs.recombine("opa", to_patterns, to_pcs, variables, {"max_lag": max_lag})

@@ -52,6 +52,7 @@ def find_oscillation_patterns(fitted: Record, n_modes: int | None, lag: int) -> 
 
 def _fit_propagator(pcs: LeadingPCs, lag: int) -> Array:
     """Return the G of y(t + lag) ≈ G y(t), by weighted least squares."""
+    # y(t) and y(t + lag), as pairs × modes. Too few pairs raise an error that names the option.
     earlier, later, weights = pcs.lagged_pairs(lag, option="lag")
     root_weights = np.sqrt(weights)[:, None]
     return np.linalg.lstsq(root_weights * earlier, root_weights * later)[0].T

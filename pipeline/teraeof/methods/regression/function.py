@@ -4,9 +4,11 @@ With a cell's anomalies x, the index's anomalies y and the samples' weights w, t
 
     Σ w x y / Σ w y²
 
-over the samples that both have (Baldwin, Stephenson and Jolliffe 2009, Eq. 4.1). The first read of
-the data fits each cell's mean, cycle and trend, and the second gathers these sums. A *field* is the
-data as samples × cells, and each of its variables is one *part* of it.
+over the samples that both have (Baldwin, Stephenson and Jolliffe 2009, Eq. 4.1). For centred data,
+x and y are taken about their means over those samples. With ``standardize`` the divisor is
+√(Σ w x² · Σ w y²), which gives the correlation. The first read of the data fits each cell's mean,
+cycle and trend, and the second gathers these sums. A *field* is the data as samples × cells, and
+each of its variables is one *part* of it.
 """
 
 from dataclasses import dataclass, replace
@@ -33,7 +35,9 @@ from teraeof.sources.field import Field, Part, Source
 from teraeof.sources.locations import Location
 from teraeof.sources.opening.variables import open_field
 
-_NEGLIGIBLE_SQUARES = 1e-12  # share of the index's squares below which a cell sees it as constant
+# The index counts as constant over a cell's dates if its sum of squares there falls, on centring,
+# to this share.
+_NEGLIGIBLE_SQUARES = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,10 +86,11 @@ def regress(
     field, labelled_index = align_index(field, open_index(index, options), options)
     series = _index_as_columns(labelled_index, field)
 
-    # No solver runs. Naming the iterative one keeps the planner from planning a direct solution.
+    # No eigensolver runs. Naming the iterative one keeps the planner, which chooses how to read the
+    # data within the memory, from making room for a covariance matrix.
     problem = open_problem(field, replace(options, solver="krylov", checkpoint=None)).with_gaps()
     requirements = problem.requirements(
-        series.shape[1],
+        series.shape[1],  # the number of series takes the place of the number of modes
         fixed_width=lambda n_series: len(_SlopeSums._fields) * n_series,  # sums for each cell
         working_memory=4,  # in units of the data that a task holds
         modes_option=None,  # if memory is short, there is no number of modes to lower
@@ -133,7 +138,10 @@ def _index_as_columns(index: xr.DataArray, field: Field) -> Array:
 
 
 class _SlopeSums(NamedTuple):
-    """Weighted sums over the samples that a cell x and a series y share, each cells × series."""
+    """Weighted sums over the samples that a cell x and a series y share, each cells × series.
+
+    Here y is the series less its mean over all its samples.
+    """
 
     weight: Array
     y: Array
@@ -184,7 +192,7 @@ def _slopes(
 
 
 def _label_map(slopes: Any, part: Part, index: xr.DataArray, field: Field) -> xr.DataArray:
-    """Return one variable's slopes with the index's labels and the variable's grid."""
+    """Return one variable's slopes (series × its grid) with the index's and the grid's labels."""
     series_sizes = _series_sizes(index, field)
     values = slopes.reshape([*series_sizes.values(), *part.space_shape])
     labelled = xr.DataArray(values, dims=(*series_sizes, *part.space_dims), name=part.name)

@@ -42,7 +42,7 @@ def open_index(index: xr.DataArray | Location, options: Options) -> xr.DataArray
     series = variable.array.load()
     if variable.cell_count == 1:
         return series.squeeze(variable.space_dims, drop=True)
-    if "station" in series.dims:
+    if "station" in series.dims:  # a table's columns are opened as stations
         return series.rename(station="index")
     return series
 
@@ -56,7 +56,8 @@ def align_index(field: Field, index: xr.DataArray, options: Options) -> tuple[Fi
     if not index.dims:
         raise InputError("The index is a single number; it must be a series in time.")
 
-    # The dimensions among which to look for the index's time.
+    # Find the index's time: along the field's time dimension if it has that, or else along any.
+    # ``attach_sample_time`` adds the true times where the labels differ from them or are not dates.
     candidates: tuple[str, ...] = (str(time_dim),)
     if time_dim not in index.dims:
         candidates = tuple(str(dim) for dim in reversed(index.dims))
@@ -68,14 +69,14 @@ def align_index(field: Field, index: xr.DataArray, options: Options) -> tuple[Fi
 
     index_axis = alignment.TimeAxis.of(index, candidates)
     index_dim = index_axis.time.dims[0]
-    field_steps, index_steps = alignment.pair_steps(field.time_axis, index_axis)
+    field_steps, index_steps = alignment.pair_steps(field.time_axis, index_axis)  # as positions
     index = index.isel({index_dim: index_steps}).drop_vars([index_dim], errors="ignore")
     if index_dim != time_dim:
         index = index.rename({index_dim: time_dim})
     _check_other_dimensions(field, index)
 
-    # Both are prepared over the dates at which the index has a value. An index with fewer than two
-    # is left as it is, since it is refused later for not varying.
+    # Keep only the dates at which the index has a value, so that both have their cycle and trend
+    # fitted over those. With fewer than two, keep all: the index is refused later for not varying.
     has_value = index.notnull().any([dim for dim in index.dims if dim != time_dim]).values
     if has_value.sum() < 2:
         has_value = np.ones_like(has_value)
@@ -124,7 +125,9 @@ def _reduce_like_field(
     select = {}
     if is_finer and options.select:
         keys_in_time = ["time", "season", "hour"]
-        if field.parts[0].stride:  # "step" picked every so many dates, and is not a dimension
+        # The key "step" is either a dimension, such as a forecast's lead, or a request for every so
+        # many dates. Only in the second case does the variable have a ``stride``.
+        if field.parts[0].stride:
             keys_in_time.append("step")
         select = {key: value for key, value in options.select.items() if key in keys_in_time}
 
@@ -140,8 +143,11 @@ def _has_only_dates_of(field: Field, time: xr.DataArray) -> bool:
 
 
 def _read_as_field(index: xr.DataArray, time: xr.DataArray, options: Options) -> xr.DataArray:
-    """Return the index after opening it as a field with these options, with its labels kept."""
-    # A field may not have the names that results use, such as "mode", and PCs have them.
+    """Return the index with the selection, means and filter in ``options``, and its labels kept.
+
+    Opening it as a field applies them, just as it did to the data.
+    """
+    # Names that results use, such as the "mode" of PCs, are refused in a field. So hide them.
     other_dims = [str(dim) for dim in index.dims if dim not in time.dims]
     labels = grids.get_coordinates_along(index, other_dims)
     unlabelled = index.drop_vars(list(labels)).rename({dim: f"index {dim}" for dim in other_dims})
@@ -158,7 +164,8 @@ def prepare_index(index: Array, preparation: Preparation, present: Array) -> Arr
     """Return the anomalies of each series (samples × series), with NaN at its gaps.
 
     A series has its own cycle and trend removed, fitted over the samples that it has and at which
-    the field is ``present``. Raise if nothing is left of it.
+    the field is ``present``. Raise if a series is nothing but that cycle and trend, or has no value
+    in the base period. ``preparation`` says how the field was made into anomalies.
     """
     design = preparation.design  # the regressors; its ``base`` marks the base period's samples
     prepared = np.full(index.shape, np.nan)

@@ -71,16 +71,17 @@ def pattern_index(
     >>> pattern = te.eof("sst.zarr", 1, anomaly="month").scaled("physical").eofs
     >>> index = te.pattern_index("sst.zarr", pattern, anomaly="month")
     """
-    # No solver runs. Naming the iterative one keeps the planner from planning a direct solution.
+    # No eigensolver runs. Naming the iterative one keeps the planner, which chooses how to read the
+    # data within the memory, from making room for a covariance matrix.
     problem = open_problem(data, replace(options, solver="krylov", checkpoint=None))
     field = problem.field
     labels, pattern_arrays = _prepare_patterns(pattern, field, options.standardize)
 
     has_diagonal_weights = problem.metric.matrix is None
-    if has_diagonal_weights:
+    if has_diagonal_weights:  # under a full W, W e would differ with each date's gaps
         problem = problem.with_gaps()
     requirements = problem.requirements(
-        labels.size,
+        labels.size,  # the number of patterns takes the place of the number of modes
         fixed_width=lambda n_patterns: 3 * n_patterns,  # e, W e, and their product in each cell
         working_memory=4,  # in units of the data that a task holds
         modes_option=None,  # if memory is short, there is no number of modes to lower
@@ -90,8 +91,8 @@ def pattern_index(
     # The first read fits each cell's mean, cycle and trend. Later passes see the anomalies.
     anomalies = survey(plan_passes(problem, requirements, problem.journal("index", {}))).anomalies
 
-    # Cut the patterns into *strips*, the runs of cells in which the workers see the data. The
-    # second read then gives both sums for each date.
+    # Cut the patterns into *strips*, the runs of cells in which the workers see the data, each as
+    # cells × patterns. The second read then gives both sums for each date.
     passes = anomalies.passes
     patterns = from_grids(passes, [{"pattern": values} for values in pattern_arrays])
     if has_diagonal_weights:
