@@ -33,7 +33,7 @@ class ValidRange(NamedTuple):
         The attribute may have another precision than the data. A value that equals the end, but is
         rounded differently, must still be valid.
         """
-        if self.step:
+        if self.step:  # half-way to the next code, which is the first invalid one
             return self.step / 2
         return _FLOAT32_TOLERANCE * abs(end)
 
@@ -59,7 +59,7 @@ def find_valid_range(attrs: Mapping[Any, Any], stored: np.dtype[Any]) -> ValidRa
 
     def unpack(end: Any, open_end: float) -> float:
         """Return a declared end as an unpacked value. ``open_end`` is the infinity for None."""
-        if end is None:
+        if end is None:  # an infinite code, unpacked, changes sign with the scale
             return open_end * np.sign(scale) if are_codes else open_end
         if is_unsigned:  # written as a signed integer: in 8 bits, -1 stands for 255
             end = end % 2 ** (8 * stored.itemsize)
@@ -87,7 +87,10 @@ def _get_declared_ends(attrs: Mapping[Any, Any]) -> list[Any]:
 
 
 def _parse_numbers(attribute: Any) -> Array:
-    """Return the numbers in an attribute, which some writers give as text; empty if it has none."""
+    """Return the numbers in an attribute; an empty array if it has none.
+
+    Some writers give them as text, such as "[0, 100]", or "-99.9f" with a suffix for float32.
+    """
     try:
         if isinstance(attribute, str):
             words = attribute.strip("[]() ").replace(",", " ").split()
@@ -112,6 +115,7 @@ def find_unmasked_fill_values(attrs: Mapping[Any, Any], stored: np.dtype[Any]) -
     for key in ("_FillValue", "missing_value"):
         declared = attrs.get(key)
         for fill in _parse_numbers(declared):
+            # Skip NaN and infinities, which need no rounding, and what could overflow float32.
             if not np.isfinite(fill) or abs(fill) >= np.finfo("f4").max:
                 continue
             # The data may hold the fill as declared, rounded to float32, or as that float32 prints

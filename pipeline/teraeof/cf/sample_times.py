@@ -4,7 +4,7 @@ A sample's *label* is its value on the time axis, and stays as the source has it
 do not tell the time, as when monthly means are stamped at the ends of their months, a further
 coordinate does: ``sample_time``. Throughout, ``dims`` are the dimensions that count the samples.
 ``times.find_time_labels`` gives the labels decoded to dates, and ``times.to_elapsed_time`` gives
-dates as days since 1970.
+dates as days since 1970. ``times.compute_median_step`` is in days too.
 """
 
 import re
@@ -46,6 +46,7 @@ def find_time_intervals(
         return None
 
     bounds = bounds.transpose(*labels.dims, ...)
+    # A step's two bounds may be stored in either order.
     start, end = np.sort(times.to_elapsed_time(xr.DataArray(bounds.values))).T
     if not _are_plausible_bounds(labels, start, end):
         return None
@@ -102,6 +103,7 @@ def attach_sample_time(
         return set_sample_time(array, valid_time, BY_VALID_TIME)
 
     stored_labels = array[labels.name]
+    # Dates, and counts such as "days since 1900", need no guessing.
     if times.is_dated(stored_labels) or times.counts_from_a_date(stored_labels):
         return array
     # The form of labels such as 199001 or 1990.5 is guessed from the whole axis. Keep their dates,
@@ -164,7 +166,10 @@ def _find_valid_time(
 def _find_coordinates_by_sample(
     array: xr.DataArray, labels: xr.DataArray, dims: tuple[str, ...]
 ) -> dict[Hashable, xr.DataArray]:
-    """Return the coordinates, other than the labels, that have one value for each sample."""
+    """Return the coordinates, other than the labels, that have one value for each sample.
+
+    Scalars count too. Dimensions of length 1 that the labels lack are squeezed out.
+    """
     coordinates = {}
     for name, coordinate in array.coords.items():
         length_one_dims = [
@@ -197,6 +202,7 @@ def _add_lead(start: xr.DataArray, lead: xr.DataArray) -> xr.Variable | None:
     elif unit in _DAYS_PER_LEAD_UNIT:
         dates = calendars.add_days(starts.values, leads.values * _DAYS_PER_LEAD_UNIT[unit])
     elif unit == "mon":
+        # These are months since January of the year 0.
         months = times.count_months(starts) + np.floor(leads.values).astype(int)
         # A fraction of a month is a share of 30 days. Go no further than the 28th, which every
         # month has.

@@ -1,8 +1,8 @@
 """Units as archives spell them, and exact conversions between them.
 
-The algebra of units is left to UDUNITS, through cf-units. Each word is first translated by a table,
-because archives ignore case and mean other things than UDUNITS does: to it, "C" is a coulomb, "mb"
-a millibarn and "degrees K" an angle times a temperature.
+The algebra of units is left to UDUNITS, through cf-units. Each word is first translated by *the
+table*, ``_WORDS``, because archives ignore case and mean other things than UDUNITS does: to it, "C"
+is a coulomb, "mb" a millibarn and "degrees K" an angle times a temperature.
 
 A word that has no certain size, such as "month" or the "gC" of "gC m-2", is *opaque*: it equals
 only itself, so that no conversion is ever guessed. In a translation it is written ``<month>``.
@@ -83,6 +83,7 @@ _PREFIXES = {
     "nano": 1e-9,
     "mega": 1e6,
 }
+# "deg", "degrees" or a degree sign, for which the letter o may stand, as in "oC".
 _DEGREES = r"(?:deg(?:rees?)?\.?|°|º|o(?=[cf]$))[ _]*"
 _TEMPERATURE_SCALES = {
     rf"({_DEGREES})?k(elvins?)?": _Unit(1.0, "K"),
@@ -91,11 +92,12 @@ _TEMPERATURE_SCALES = {
 }
 # Patterns and their replacements, applied in this order before the words are looked up.
 _RESPELLINGS = (
-    (rf"(?i){_DEGREES}(k|c|celsius|kelvin)\b", "K"),  # within a product, a difference
+    # Within a product, as in "degC day-1", degrees measure a difference, and so equal kelvins.
+    (rf"(?i){_DEGREES}(k|c|celsius|kelvin)\b", "K"),
     (r"\*\*", "^"),
     (r"(?i)^geopotential | units?$", ""),
-    (r"(?i)\b([ck]?m|w|j|n|kg|g|pa)(?=s-[12])", r"\1 "),  # ms-1
-    (r"(?i)\b(w|j|n|kg|g)(?=m-[23])", r"\1 "),  # Wm-2
+    (r"(?i)\b([ck]?m|w|j|n|kg|g|pa)(?=s-[12])", r"\1 "),  # "ms-1" becomes "m s-1"
+    (r"(?i)\b(w|j|n|kg|g)(?=m-[23])", r"\1 "),  # "Wm-2" becomes "W m-2"
     ("_", " "),
     ("(?i)pss-78", "pss"),
     (r"(?i)\bper\b", "/"),
@@ -174,8 +176,9 @@ def is_converted_already(conversion: Conversion, values: Array, expected: float)
     """Return whether converting would lead the values away from an ``expected`` median magnitude.
 
     Arithmetic in xarray keeps attributes, so data that were converted by hand still state their
-    old units. A conversion with an offset must make the error grow by over half that offset. Any
-    other must make the ratio to the expected magnitude worse by a factor of over 3.
+    old units. A conversion with an offset must move their median magnitude further from the
+    expected one by over half that offset. Any other must make the ratio of the two worse by a
+    factor of over 3.
     """
     sizes = np.array(
         [
@@ -206,7 +209,7 @@ def has_units_like(units: object, kind: str) -> bool:
     text = str(units).strip()
     if _is_unstated(text):
         return False
-    # Most units lack a base unit of the kind altogether, which is seen without cf-units.
+    # Units that lack one of the SI base units in ``kind`` are ruled out without importing cf-units.
     if not _find_base_units(kind) <= _find_base_units(text):
         return False
     return _convert(text, kind, ask_udunits=False) is not None
@@ -273,7 +276,7 @@ def _translate(text: str, ask_udunits: bool) -> _Unit:
     if text.isalpha() or text == "%":
         return _translate_word(text, ask_udunits)
     has_stray_characters = bool(_FACTOR.sub("", text).strip("/( "))
-    has_paired_brackets = re.fullmatch(r"[^()]*(\([^()]*\)[^()]*)*", text)
+    has_paired_brackets = re.fullmatch(r"[^()]*(\([^()]*\)[^()]*)*", text)  # and none nested
     if has_stray_characters or not has_paired_brackets:
         return _make_opaque(text)
 

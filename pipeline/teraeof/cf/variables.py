@@ -30,6 +30,7 @@ def unpack_variables(dataset: xr.Dataset) -> xr.Dataset:
         if not any(key in array.attrs for key in _PACKING_ATTRIBUTES):
             continue
         packed = array.variable.copy(deep=False)
+        # xarray refuses to move an attribute to the encoding if that has the same key already.
         packed.encoding = {
             key: value for key, value in packed.encoding.items() if key not in _PACKING_ATTRIBUTES
         }
@@ -56,7 +57,7 @@ def promote_coordinates(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def _holds_fixed_positions(dataset: xr.Dataset, variable: xr.DataArray) -> bool:
-    """Return whether a variable is a latitude or a longitude that does not vary in time."""
+    """Return whether a variable is a latitude or a longitude, at most 2-D and fixed in time."""
     if variable.ndim > 2 or axes.find_axis_kind(variable) not in _POSITION_KINDS:
         return False
     return not axes.varies_in_time(dataset, variable)
@@ -78,7 +79,7 @@ def _holds_dates(dataset: xr.Dataset, variable: xr.DataArray) -> bool:
 
 
 def _attach_mpas_calendar(dataset: xr.Dataset) -> xr.Dataset:
-    """Return the dataset with MPAS's calendar, an attribute of the file, on its time variables."""
+    """Return the dataset with a file's calendar put on its times, if the MPAS model wrote it."""
     calendar = dataset.attrs.get("config_calendar_type")
     time_variables = {}
     for name in dataset.data_vars:
@@ -144,7 +145,7 @@ def _convert_to_numpy_type(coordinate: xr.DataArray) -> Array | None:
 
 
 def drop_constant_time_labels(array: xr.DataArray, dims: tuple[str, ...]) -> xr.DataArray:
-    """Return the array without a time coordinate whose labels are all the same.
+    """Return the array without a time coordinate whose labels, three or more, are all the same.
 
     Such an axis was never filled in and says nothing, so the samples count by position.
     """

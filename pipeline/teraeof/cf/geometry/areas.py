@@ -44,7 +44,8 @@ def compute_cell_areas(grid: xr.Dataset) -> Areas | None:
     measure = re.search(r"area:\s*(\S+)", grid.attrs.get("cell_measures", ""))
     if measure and measure[1] in grid.variables:
         return _get_areas_from_variable(grid, measure[1])
-    # HEALPix cells all have one area, unless their dimension has been averaged away.
+    # A HEALPix grid names the dimension that numbers its cells. They all have the same area, but
+    # there are none left if that dimension has been averaged away.
     if healpix_dim := grid.attrs.get("healpix_dimension"):
         return Areas([xr.DataArray(1.0)], "HEALPix") if healpix_dim in grid.dims else None
 
@@ -60,7 +61,7 @@ def compute_cell_areas(grid: xr.Dataset) -> Areas | None:
         return _compute_regular_areas(grid, lat, lon, has_x=x is not None)
     if x is not None and y is not None and x.ndim == y.ndim == 1 and _is_true_to_area(grid, y):
         return Areas([_compute_lengths(grid, y), _compute_lengths(grid, x)], "Δx·Δy")
-    if lat is None and y is None:
+    if lat is None and y is None:  # the cells have no positions, but may have a variable of areas
         return _find_undeclared_areas(grid)
     return None
 
@@ -130,7 +131,8 @@ def compute_midpoint_bounds(centres: Array, skip_holes: bool = False) -> Array:
 
     The centres may come in any order. With ``skip_holes``, a step over three times as long as those
     on both sides is a hole in the grid (as where a sea-ice grid leaves out the tropics), and
-    belongs to no cell.
+    belongs to no cell. Holes are sought only among four centres or more. A lone centre gets a cell
+    of width 1.
     """
     if len(centres) == 1:
         return centres[:, None] + np.array([-0.5, 0.5])
@@ -166,7 +168,7 @@ def _assign_to_centres(by_step: Array) -> tuple[Array, Array]:
 def is_whole_circle(gaps: Array) -> bool:
     """Return whether longitudes circle the globe, from the gaps between them, which sum to 360°.
 
-    They do unless the widest gap stands out, as the outside of a regional grid does.
+    Three or more do, unless the widest gap stands out, as the outside of a regional grid does.
     """
     return bool(len(gaps) > 2 and gaps.max() < _MAX_GAP_RATIO * np.sort(gaps)[-2])
 
@@ -234,7 +236,7 @@ def _compute_regular_areas(
 
 
 def _is_integer_index(axis: xr.DataArray) -> bool:
-    """Return whether an axis holds integers that merely count from 0 or 1."""
+    """Return whether an axis merely counts from 0 or 1, in integers: floats may be true degrees."""
     return axis.dtype.kind in "iu" and axes.is_index(axis)
 
 
@@ -259,9 +261,9 @@ def _find_gaussian_weights(centres: Array) -> Array | None:
 
     The sines of n Gaussian latitudes are the roots of the Legendre polynomial of degree n.
     """
-    # The first lies about j / (n + ½) radians from the pole, where j is the first zero of the
-    # Bessel function J0. That rules out most grids before SciPy is imported. The tolerances here,
-    # 2 / n and 0.5 / n degrees, are about 1% and 0.3% of the latitudes' spacing of 180 / n.
+    # The northernmost lies about j / (n + ½) radians from the pole, where j is the first zero of
+    # the Bessel function J0. Testing that rules out most grids before SciPy is imported. The
+    # tolerances, 2 / n and 0.5 / n degrees, are about 1% and 0.3% of the spacing of 180 / n.
     n = len(centres)
     northernmost = 90 - np.rad2deg(_BESSEL_J0_FIRST_ZERO / (n + 0.5))
     if n < 4 or abs(centres.max() - northernmost) > 2 / n:
@@ -281,7 +283,8 @@ def _compute_widths(grid: xr.Dataset, lon: xr.DataArray) -> xr.DataArray:
     declared_bounds = get_bounds(grid, lon)
     if declared_bounds is not None:
         widths = np.abs(np.diff(to_degrees(lon, declared_bounds))[:, 0])
-        wraps_around = (widths > 180) & (lon.size > 2)  # as from 359° to 1°
+        # Bounds may wrap, as from 359° to 1°. With only one or two columns, over 180° may be true.
+        wraps_around = (widths > 180) & (lon.size > 2)
         return xr.DataArray(np.where(wraps_around, 360 - widths, widths), dims=lon.dims)
 
     # Cut the circle at its widest gap, which is the outside of a regional grid.
@@ -321,6 +324,7 @@ def _compute_areas_from_shapes(
     """Return areas from the cells' corners, or else from the spacing of a 2-D mesh; or None."""
     lat_corners = get_bounds(grid, lat)
     lon_corners = get_bounds(grid, lon)
+    # A polygon needs three corners or more.
     if lat_corners is not None and lon_corners is not None and lat_corners.shape[-1] > 2:
         corners = sphere.to_unit_vectors(to_degrees(lat, lat_corners), to_degrees(lon, lon_corners))
         polygon_areas = xr.DataArray(sphere.compute_polygon_areas(corners), dims=lat.dims)

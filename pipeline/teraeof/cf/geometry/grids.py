@@ -117,6 +117,8 @@ def get_grid_attributes(array: xr.DataArray) -> dict[str, Any]:
     if not mappings:
         return attrs
 
+    # Keep the variable's own attribute, which may have the long form "crs: x y", if it names just
+    # the mappings that the variable has.
     if set(axes.find_grid_mapping_names(array)) == set(mappings):
         attrs["grid_mapping"] = axes.get_attribute(array, "grid_mapping")
     else:

@@ -39,7 +39,7 @@ def attach_positions(array: xr.DataArray, space_dims: list[str]) -> xr.DataArray
     scheme = _get_numbering_scheme(attrs)
     if not scheme.startswith(("nest", "ring")) or array.sizes[dim] > _MAX_PLACED_CELLS:
         return array
-    n_cells_on_globe = 12 * nside**2
+    n_cells_on_globe = 12 * nside**2  # 0 if nside is not known, so that no cell number is valid
     cell_numbers = _find_cell_numbers(array, dim, n_cells_on_globe)
     if cell_numbers is None or cell_numbers.max() >= n_cells_on_globe:
         return array

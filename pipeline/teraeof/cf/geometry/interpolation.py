@@ -68,7 +68,7 @@ class CellPositions(NamedTuple):
 
 
 class _Neighbours(NamedTuple):
-    """For each target, the positions of a few neighbours in the source, and their weights.
+    """For each target, the indices of a few neighbours in the source, and their weights.
 
     Both arrays are targets × neighbours. The weights of a target outside the source are NaN.
     """
@@ -153,7 +153,7 @@ def _build_matrix(source: CellPositions, target: CellPositions) -> Any:
 
     n_targets = len(columns)
     rows = np.broadcast_to(np.arange(n_targets)[:, None], columns.shape)
-    is_used = weights > 0
+    is_used = weights > 0  # also false for NaN, which leaves an outside target's row empty
     entries = (weights[is_used], (rows[is_used], columns[is_used]))
     return scipy.sparse.csr_array(entries, shape=(n_targets, source.lat.size))
 
@@ -219,7 +219,8 @@ def _find_neighbours_on_axis(centres: Array, targets: Array) -> _Neighbours:
     is_within_reach = np.abs(share - 0.5) <= 1 + _REACH_TOLERANCE  # from −0.5 to 1.5
     share = np.where(is_within_reach, share.clip(0, 1), np.nan)
 
-    # Beside a hole, a target takes the value of the cell that it is in, if it is in one.
+    # Cells meet half-way between their centres, but stop short of a hole. Beside one, a target
+    # takes the value of the cell that it is in, and gets NaN if it is in the hole itself.
     cell_starts, cell_ends = areas.compute_midpoint_bounds(centres, skip_holes=True).T
     hole_start = cell_ends[below]
     hole_end = cell_starts[above]
@@ -233,6 +234,7 @@ def _find_triangle_neighbours(source: CellPositions, target: CellPositions) -> _
     """Return the corners of the Delaunay triangle of source cells in which each target lies."""
     points = source.points.reshape(-1, 3)
     targets = target.points.reshape(-1, 3)
+    # From each source cell to its furthest direct neighbour; NaN where that is not known.
     neighbour_distances = sphere.estimate_neighbour_distances(source.points).ravel()
     shape = (len(targets), 3)  # three corners for each
     neighbours = _Neighbours(np.zeros(shape, int), np.full(shape, np.nan))
@@ -241,6 +243,7 @@ def _find_triangle_neighbours(source: CellPositions, target: CellPositions) -> _
         enclosed, corners = _find_triangles_in_hemisphere(points, targets, pole)
         edges = points[corners] - points[np.roll(corners, 1, axis=1)]
         longest_edge = np.linalg.norm(edges, axis=2).max(axis=1)
+        # The least of the three corners' distances. A NaN counts as 0, and drops the triangle.
         usual_edge = np.nan_to_num(neighbour_distances[corners]).min(axis=1)
         is_small = longest_edge <= _MAX_EDGE_RATIO * usual_edge  # a larger triangle spans a hole
 

@@ -237,17 +237,18 @@ def _find_scale(term: xr.Variable, terms: Mapping[str, xr.Variable]) -> float:
 
 def _get_column_limits(levels: xr.DataArray, terms: Mapping[str, Any]) -> tuple[Any, Any]:
     """Return the least and the greatest pressure or height in the column of air or water."""
-    if gives_pressure(levels):
+    if gives_pressure(levels):  # from the model's top to the surface
         return terms.get("ptop", 0), terms.get("ps", np.inf)
-    if "depth" in terms:
+    if "depth" in terms:  # from the sea floor to the sea surface
         return -terms["depth"], terms.get("eta", 0)
-    return terms["orog"], np.inf
+    return terms["orog"], np.inf  # from the ground up
 
 
 def _estimate_thickness(centres: xr.Variable, limits: tuple[Any, Any]) -> xr.Variable:
     """Return the thickness of layers from their centres, which have the levels on the first axis.
 
     Edges lie half-way to the neighbours and are mirrored at the ends, but stay within ``limits``.
+    A lone level has no neighbours, and gets a thickness of 1.
     """
     values = centres.values
     if len(values) == 1:

@@ -83,7 +83,7 @@ def mask_repeated_cells(grid: xr.Dataset, weights: list[xr.DataArray]) -> xr.Dat
 
 
 def _find_coincident_pairs(points: Array) -> Array:
-    """Return the positions, as pairs × 2, of unit vectors that are copies of one another."""
+    """Return the indices, as pairs × 2, of the unit vectors that are copies of one another."""
     from scipy.spatial import cKDTree
 
     n_at_same_point = cKDTree(points).query_ball_point(points, _SAME_POINT, return_length=True)
@@ -97,7 +97,7 @@ def _compute_penalties(
 ) -> Array:
     """Return the penalty of each of the n cells at ``rows`` and ``columns`` of a 2-D grid.
 
-    It is the sum of these, of which each later one decides before those above it:
+    It is the sum of these terms. Each is large enough to outweigh all those listed before it:
 
     - the cell's place among the n cells, from 0 to n − 1;
     - n for being in an outermost row, and n for being in an outermost column;
@@ -117,7 +117,10 @@ def _compute_penalties(
 
 
 def compute_areas_without_repeats(grid: xr.Dataset) -> areas.Areas | None:
-    """Return cell areas that can be summed, with 0 at any further copies; None if not known."""
+    """Return cell areas that can be summed, with 0 at any further copies; None if not known.
+
+    Each area is the product of the result's ``factors``. Its ``source`` says how they were found.
+    """
     grid_areas = areas.compute_cell_areas(grid)
     # In a Voronoi diagram, the copies of a cell already share one cell's area between them.
     if grid_areas is None or grid_areas.source == areas.VORONOI_SOURCE:

@@ -128,7 +128,8 @@ def _is_angle(coordinate: xr.DataArray) -> bool:
 def _make_comparable(ours: xr.DataArray, theirs: xr.DataArray) -> tuple[Array, Array] | None:
     """Return the labels of two coordinates in one unit, with longitudes in one range of 360°.
 
-    Return None for two vertical axes of which only one holds pressures.
+    Labels whose units do not convert are returned as they stand. But return None if they are of two
+    vertical axes, of which only one holds pressures.
     """
     if ours.dtype.kind not in "iuf" or theirs.dtype.kind not in "iuf":
         return ours.values, theirs.values
@@ -207,6 +208,7 @@ def _match_by_position(ours: Labelled, theirs: Labelled, dim: str) -> Array | No
                 our_points, their_points[order], rtol=0, atol=_SAME_POINT, equal_nan=True
             ):
                 return order
+    # Otherwise find each of our cells' nearest among theirs. The search tree cannot take NaN.
     if not (np.isfinite(our_points).all() and np.isfinite(their_points).all()):
         return None
 

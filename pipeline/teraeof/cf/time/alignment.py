@@ -9,6 +9,7 @@ A *resolution* is a number of leading fields: 1 for the year, 2 with the month, 
 6 for all down to the second. ``to_date_digits`` joins that many fields into one integer, such as
 199006. A *break* is a jump in an axis, as from one winter to the next in daily data of winters.
 Steps from ``compute_median_step``, and times from ``to_elapsed_time``, are in days for dates.
+``count_months`` gives dates as months since January of the year 0.
 """
 
 from typing import NamedTuple
@@ -152,7 +153,10 @@ def _look_related(labels: xr.DataArray, other: xr.DataArray) -> bool:
 
 
 def _find_resolution(time: xr.DataArray) -> int:
-    """Return how many leading date fields tell the steps apart: 1 if yearly, 2 if monthly, ..."""
+    """Return how many leading date fields tell the steps apart: 1 if yearly, 2 if monthly, ...
+
+    If two dates are alike in the fields that the median step suggests, all six are used.
+    """
     step = compute_median_step(time)
     if step >= _SHORTEST_YEAR:
         resolution = _YEARLY
@@ -221,6 +225,7 @@ def _make_keys_by_overlap(left: TimeAxis, right: TimeAxis) -> _PairingKeys | Non
     left_middles = left_intervals.mean(axis=1)
     right_middles = right_intervals.mean(axis=1)
     is_in_left_period = (right_middles > left_middles.min()) & (right_middles < left_middles.max())
+    # Expect a match for each right step in that period, but no more than the left has steps in it.
     n_expected = min(is_in_left_period.sum(), len(left_middles) - 1)
     if not is_matched.any() or is_matched.sum() < _MIN_MATCHED_SHARE * n_expected:
         return None
@@ -228,7 +233,7 @@ def _make_keys_by_overlap(left: TimeAxis, right: TimeAxis) -> _PairingKeys | Non
     first_match = np.flatnonzero(is_matched)[0]
     if left.intervals is None and right.intervals is None:
         _warn_if_paired_across_years(
-            left.time, right.time, partner_in_left[first_match], first_match
+            left.time, right.time, in_left=partner_in_left[first_match], in_right=first_match
         )
 
     # A right step without a partner still needs a key, since a lag may reach it. It gets its own
@@ -299,7 +304,8 @@ def _warn_if_paired_across_years(
 ) -> None:
     """Warn if a yearly stamp on 1 January is paired with a stamp in another year.
 
-    1 January may stand for a winter or for its whole year, and only bounds could say which.
+    ``in_left`` and ``in_right`` are the positions of one pair. 1 January may stand for a winter or
+    for its whole year, and only bounds could say which.
     """
     left_date = left[in_left]
     right_date = right[in_right]
@@ -327,6 +333,8 @@ def _pair_by_keys(
     if not lag:
         return in_left, in_right
 
+    # Give each key a time, the left's if both axes have the key. Then number the runs between
+    # breaks, which are jumps of over 1.5 median steps.
     time_of_rank = np.empty(len(all_keys))
     time_of_rank[right_ranks] = to_elapsed_time(right)
     time_of_rank[left_ranks] = to_elapsed_time(left)

@@ -3,7 +3,7 @@
 Periods are measured in *ticks*. For a rule in months, quarters or years, these are months since
 January of the year 0. For any other rule, they are seconds since 1970. A *season* is a list of the
 months to keep, from 1 to 12; it is empty if all are kept. A rule's *anchor* is the suffix of its
-pandas name, such as the DEC of "QS-DEC".
+pandas name, such as the DEC of "QS-DEC". A *hole* is a stretch of an axis whose steps are absent.
 """
 
 import math
@@ -25,7 +25,8 @@ _WEEK = 7 * _DAY
 _MEAN_MONTH = 30.44 * _DAY
 _SHORTEST_MONTH = 28 * _DAY
 _MID_MONTH = 14 * _DAY  # after the month's start
-_MARGIN_FACTOR = 1.1  # since a month or a year may be longer than its mean length
+# Absent dates are sought this many mean periods beyond a record, since a month may exceed the mean.
+_MARGIN_FACTOR = 1.1
 # An axis is regular if at least this share of its intervals are whole numbers of steps,
 _MIN_REGULAR_SHARE = 0.9
 _WHOLE_STEP_TOLERANCE = 0.1  # to within this share of a step.
@@ -76,7 +77,7 @@ def parse_rule(text: object, season: Sequence[int] = ()) -> PeriodRule:
     is_labelled_by_end = unit == "W" or unit.endswith("E")
     if anchor is not None and anchor not in _ANCHORS.get(unit[0], ()):
         raise _unknown_rule_error(text)
-    if is_labelled_by_end and count > 1:
+    if is_labelled_by_end and count > 1:  # _find_origin can place these only if one cycle long
         raise _unknown_rule_error(text)
 
     if unit == "W":
@@ -210,7 +211,7 @@ def _find_origin(time: xr.DataArray, rule: PeriodRule, earlier_labels: xr.DataAr
         first = _to_ticks(time[:1], rule)[0]
     else:
         first = _to_ticks(earlier_labels[:1], rule)[0]
-        if not rule.in_months:
+        if not rule.in_months:  # keep its time of day, which the cycle would move to midnight
             return first
     return first - (first - rule.phase) % rule.cycle
 
@@ -274,7 +275,8 @@ def _find_absent_ticks(ticks: Array, step: int, margin: float) -> Array:
         ticks[index] + step * np.arange(1, round(n_steps[index]))
         for index in np.flatnonzero(n_steps > _LONGEST_UNBROKEN_STEP)
     ]
-    beyond = step * np.arange(1, int(margin / step) + 2)
+    n_beyond = int(margin / step) + 1  # the fewest steps that pass the margin
+    beyond = step * np.arange(1, n_beyond + 1)
     return np.concatenate([ticks[0] - beyond, *holes, ticks[-1] + beyond])
 
 
@@ -290,7 +292,7 @@ def _to_seconds(dates: xr.DataArray) -> Array:
 
 def _to_months(dates: xr.DataArray) -> Array:
     """Return dates as months since the year 0, without a jump if the calendar skips that year."""
-    months = times.count_months(dates)
+    months = times.count_months(dates)  # 12 × year + month − 1
     if getattr(dates.values[0], "has_year_zero", True):
         return months
     return np.where(months < 0, months + 12, months)
@@ -320,7 +322,7 @@ def _make_month_start(month: int, like: xr.DataArray) -> Any:
     """Return the first day of a month since the year 0, as a cftime date like those given."""
     example = like.values[0]
     year = month // 12
-    if year < 1 and not example.has_year_zero:
+    if year < 1 and not example.has_year_zero:  # the year before 1 is then called −1
         year -= 1
     with warnings.catch_warnings(action="ignore"):  # cftime remarks on years before 1
         return type(example)(

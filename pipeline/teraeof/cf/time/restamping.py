@@ -2,7 +2,8 @@
 
 An axis's *stamps* are the dates by which it labels its steps: one monthly axis has the 1st of each
 month, another the 15th, and a third the last day. Steps of a month or more are therefore counted in
-months, and not in days. A *month number* is 12 × year + month − 1.
+months, and not in days. A *month number* is 12 × year + month − 1, as ``count_months`` gives it.
+``to_elapsed_time`` gives dates as days since 1970, and leaves an axis of numbers as it is.
 """
 
 import numpy as np
@@ -24,9 +25,9 @@ def shift_by_steps(
 ) -> Array:
     """Return the times that are ``steps`` steps later, stamped as the axis ``like`` is.
 
-    ``step`` is the length of one, in days for dates. A lagged fit paired each date of ``paired``
-    with the date of ``like`` at the same position. If a step is a month or more, the shift is the
-    usual number of months between those pairs, and ``steps`` is not used.
+    ``step`` is the length of a step, in days for dates. ``paired`` and ``like`` are the dates of
+    two fields that were analysed together at that lag, pair by pair. If a step is a month or more,
+    the shift is the median number of months from ``paired`` to ``like``, and ``steps`` is not used.
     """
     if not is_dated(time):
         return time.values + steps * step
@@ -81,7 +82,8 @@ def _restamp_by_months(time: xr.DataArray, before: xr.DataArray, after: xr.DataA
     months_after = count_months(after)
     months = count_months(time) + round(np.median(months_after - count_months(before)))
     if compute_median_step(before) >= _SHORTEST_YEAR:
-        # Move by up to six months either way, to the calendar month of the yearly stamps in after.
+        # The steps are years. Move by up to six months either way, to the calendar month in which
+        # ``after`` is stamped.
         months += (months_after[0] - months + 6) % 12 - 6
     return _stamp_months(months, after)
 

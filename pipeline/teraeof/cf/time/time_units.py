@@ -143,7 +143,8 @@ def _read_finite_values(variable: xr.Variable) -> Array:
 def _decode_numbers(variable: xr.Variable, calendar: str | None, is_time: bool) -> Array | None:
     """Return the dates that numbers stand for by their units, or None.
 
-    If the variable ``is_time``, and has no units or is in years, its values suggest the form.
+    If the variable ``is_time``, and has no units or is in years, the form is guessed from its
+    values, provided that there are two or more.
     """
     units = str(variable.attrs.get("units", "")).strip().lower()
     if re.search(_SPREADSHEET_UNITS, units):
@@ -199,6 +200,7 @@ def _decode_counts(
         months = _read_finite_values(variable)
         if is_in_years:
             months = months * 12
+        # 360-day dates stand in for those of a calendar that cftime lacks.
         return _add_months(_parse_epoch(epoch_text), months, calendar or "360_day")
 
     # Let xarray decode it only if the epoch is year-month-day, with a month and a day above 0.
@@ -212,10 +214,10 @@ def _decode_counts(
     days_per_unit = _get_days_per_unit(unit)
     days = _read_finite_values(variable) * days_per_unit
     epoch = _parse_epoch(epoch_text)
-    if calendar is None:
+    if calendar is None:  # its months are given by the attribute month_lengths
         return calendars.decode_custom_calendar(days, epoch, variable.attrs)
-    # The standard calendar is needed only for an epoch in its Julian part. After that it equals the
-    # proleptic Gregorian, and it has no year 0.
+    # Keep the standard calendar only for an epoch in its Julian part. For a later epoch it equals
+    # the proleptic Gregorian, which also serves for the year 0 that the standard calendar lacks.
     if not 0 < epoch.year < _FIRST_GREGORIAN_YEAR:
         calendar = _make_proleptic(calendar)
     month_start = calendars.make_month_starts(np.array([epoch.month_number]), calendar)
@@ -231,9 +233,10 @@ def _get_days_per_unit(unit: str) -> float:
 
 
 def _parse_epoch(text: str) -> Epoch:
-    """Return the date that follows "since".
+    """Return the date that follows "since", with the time of day as a fraction of its ``day``.
 
-    0000-00-00 is the first of January. MATLAB's 0000-01-00 is the day before it.
+    Months and days count from 1. 0000-00-00 is taken as the first of January, and MATLAB's
+    0000-01-00 as the day before it.
     """
     for pattern in _EPOCH_PATTERNS:
         match = re.fullmatch(pattern, text.strip())
@@ -280,6 +283,7 @@ def _decode_digits(values: Array, n_digits: int, calendar: str) -> Array:
         year, field = np.divmod(year, 100)
         fields.insert(0, field)
     month, *day_and_clock = fields
+    # 60 is a loose limit for all the later fields. make_dates refuses a day outside its month.
     if ((month < 1) | (month > 12)).any() or any((field > 60).any() for field in day_and_clock):
         raise ValueError("no such month or time of day")
 
@@ -325,7 +329,7 @@ def _decode_decimal_years(years: Array, calendar: str) -> Array:
 def _decode_texts(variable: xr.Variable, calendar: str | None) -> Array | None:
     """Return the dates for ISO texts, and for WRF's and MPAS's 1990-01-15_12:00:00."""
     values = variable.values.ravel()
-    if calendar is None or isinstance(values[0], cftime.datetime):
+    if calendar is None or isinstance(values[0], cftime.datetime):  # objects may be dates already
         return None
 
     fields = []

@@ -25,7 +25,7 @@ SAMPLE_TIME = "sample_time"
 _DATE_FIELDS = ("year", "month", "day", "hour", "minute", "second")
 _FIELD_LIMITS = ((1, 12), (1, 31), (0, 23), (0, 59), (0, 60))  # from the month to the second
 _MINUTES_PER_DAY = 1440
-_LONGEST_UNBROKEN_STEP = 1.5  # in usual steps; a longer one is nearer to two steps than to one
+_LONGEST_UNBROKEN_STEP = 1.5  # in median steps; a longer one is nearer to two steps than to one
 
 
 def is_dated(coordinate: xr.DataArray | xr.Variable) -> bool:
@@ -192,7 +192,7 @@ def to_elapsed_time(time: xr.DataArray) -> Array:
 def to_date_digits(time: xr.DataArray, fields: int = 6) -> Array:
     """Return dates as integers YYYYMMDDhhmmss, which can be compared across calendars.
 
-    Only that many leading ``fields`` are kept: 2 gives YYYYMM.
+    ``fields`` is how many of those six are kept, from the year on: 2 gives YYYYMM.
     """
     digits = np.zeros(time.shape, np.int64)
     for name in _DATE_FIELDS[:fields]:
@@ -239,7 +239,7 @@ def is_in_period(time: xr.DataArray, period: tuple[object, object]) -> Array:
 
 def _parse_date(bound: object) -> tuple[int, int]:
     """Return a user's date as digits, with how many fields it has: "1990-06" gives (199006, 2)."""
-    text = _to_iso_form(str(bound).strip().removesuffix(".0"))
+    text = _to_iso_form(str(bound).strip().removesuffix(".0"))  # 1990.0 is the whole year
     fields = [int(field) for field in re.findall(r"\d+", text)][: len(_DATE_FIELDS)]
 
     is_iso = re.fullmatch(r"\d{1,4}(-\d\d?(-\d\d?([T ][\d:.]+)?)?)?", text)
@@ -264,7 +264,7 @@ def _to_iso_form(text: str) -> str:
         return f"{year}-{month}"
     if re.fullmatch(r"\d{4}\.\d+", text):
         whole_months = int(float(text) % 1 * 12 + 0.1)  # so that 1990.083 is February
-        return f"{text[:4]}-{min(whole_months + 1, 12)}"
+        return f"{text[:4]}-{min(whole_months + 1, 12)}"  # and 1990.999 is still December
     return text
 
 
@@ -278,7 +278,7 @@ def compute_median_step(time: xr.DataArray) -> float:
 def number_unbroken_runs(times: Array) -> Array:
     """Return for each time the number of its run, from 0.
 
-    A new run begins wherever the axis turns back, stands still, or jumps by over 1.5 usual steps.
+    A new run begins wherever the axis turns back, stands still, or jumps by over 1.5 median steps.
     """
     steps = np.diff(times)
     if not steps.size:
