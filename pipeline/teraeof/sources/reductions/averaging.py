@@ -2,7 +2,8 @@
 
 A ``Part`` is one variable. Its ``array`` is a lazy DataArray, and its ``grid`` is a dataset with
 the coordinates, bounds and areas of its cells. The areas come as *area factors*: arrays whose
-product is each cell's area, such as one along latitude and one along longitude.
+product is each cell's area, such as one along latitude and one along longitude. A part's ``dims``
+have the sample dimensions first, and its *notes* are shown to the user later, as warnings.
 
 Nothing is read here. Each mean is a new variable, which computes its values when they are read. The
 neighbouring positions along one dimension that enter one mean form a *bin*. Bins are given by their
@@ -39,8 +40,10 @@ def average_over(part: Part, dims: list[str]) -> Part:
             weights.append(factor.variable.set_dims(part.dims).values.astype(float))
 
     single_bins = {dim: np.array([0, part.array.sizes[dim]]) for dim in dims}
+    # The reader computes the means, and chunk_edges has the boundaries of their chunks.
     reader, chunk_edges = make_mean_reader(part, single_bins, drop=True, weights=tuple(weights))
-    mean = make_reduced_part(part, reader, chunk_edges, [coordinates_without(part.array, dims)])
+    unchanged_coords = coordinates_without(part.array, dims)
+    mean = make_reduced_part(part, reader, chunk_edges, coords=[unchanged_coords])
 
     latitude = axes.find_axis(part.grid, "latitude")
     if area_factors is None and latitude is not None and _varies_along(latitude, dims):
@@ -87,7 +90,7 @@ def coarsen(part: Part, block_lengths: Mapping[str, int]) -> Part:
 
     reader, chunk_edges = make_mean_reader(trimmed, bins)
     unchanged_coords = coordinates_without(part.array, block_lengths)
-    coarse = make_reduced_part(trimmed, reader, chunk_edges, [unchanged_coords, centres])
+    coarse = make_reduced_part(trimmed, reader, chunk_edges, coords=[unchanged_coords, centres])
     return replace(
         coarse,
         grid=_coarsen_grid(part, block_lengths, centres),
@@ -108,7 +111,8 @@ def _coarsen_grid(
     grid = part.grid.drop_dims(list(block_lengths), errors="ignore").assign_coords(grid_centres)
 
     # If the fine cells' areas follow from 1-D axes alone, the blocks' areas will follow from the
-    # coarse axes in the same way. Otherwise the fine areas must be summed over each block.
+    # coarse axes in the same way. Otherwise the fine areas must be summed over each block, as they
+    # must if an earlier mean has attached its summed areas to the grid.
     has_only_1d_axes = all(
         variable.ndim == 1
         for variable in part.grid.variables.values()
@@ -177,7 +181,7 @@ def _assign_areas(grid: xr.Dataset, area_factors: list[Any]) -> xr.Dataset:
     product: Any = math.prod(xr.Variable(factor.dims, factor.values) for factor in area_factors)
     if product.ndim == 0:
         return grid
-    return areas.attach_areas(grid, product, "the sums of the finer cells' areas")
+    return areas.attach_areas(grid, product, source="the sums of the finer cells' areas")
 
 
 def _measure_extents(part: Part, dims: list[str]) -> Extents:

@@ -12,6 +12,7 @@ difference of two such filters.
 A ``Part`` is one variable, and a *region* is a list of positions along each of its axes. The
 *source* is the variable before filtering, and a *row* is one of its time steps. An *unbroken run*
 is a stretch of the time axis from which no step is absent, such as one winter of daily data.
+*Edges* are the boundaries of an array's chunks along one axis, from 0 to its length.
 """
 
 import math
@@ -134,7 +135,8 @@ def filter_in_time(part: Part, periods: Any, fitted_time: xr.DataArray | None) -
     labels = part.array.coords.to_dataset()
     if dim not in labels.dims:  # number unlabelled steps, so that users see which are left
         labels = labels.assign_coords({dim: np.arange(time.size)})
-    filtered = make_reduced_part(part, reader, edges_by_dim, [labels.isel({dim: centres}).coords])
+    kept_coords = labels.isel({dim: centres}).coords
+    filtered = make_reduced_part(part, reader, edges_by_dim, coords=[kept_coords])
     if part.intervals is not None:  # the start and end of each time step
         filtered = replace(filtered, intervals=part.intervals[centres])
 
@@ -182,7 +184,7 @@ def _parse_cut_offs(
         if not times.is_dated(time):
             raise InputError(f"The axis {time.name} holds no dates, so give periods in steps.")
         days = parsing.parse_days("periods", period)
-        return round(days / step_lengths.mean(), _PERIOD_DECIMALS)
+        return round(days / step_lengths.mean(), _PERIOD_DECIMALS)  # months differ in length
 
     shortest, longest = parsing.parse_range("periods", periods)
     cut_offs = _CutOffPeriods(to_steps(shortest), to_steps(longest))
@@ -234,7 +236,8 @@ class _RowsToFilter(NamedTuple):
 class FilterReader(ReducingReader):
     """Reads weighted sums over windows in time. A window with a missing value gives NaN.
 
-    With x the source's values at one cell, the filtered row i is Σ w(k) x[centres[i] + k].
+    With x the source's values at one cell, the filtered row i is Σ w(k) x[centres[i] + k]. The
+    base class holds the ``source``, its name and its ``source_edges``, from ``describe_source``.
     """
 
     weights: Array  # w(−m), …, w(m)
@@ -260,14 +263,15 @@ class FilterReader(ReducingReader):
     def footprint(self) -> Footprint:
         """Return the working bytes: a fixed number, and some per value and per cell of a region."""
         product_bytes = _ARRAYS_PER_PRODUCT * _FLOAT64_BYTES * _VALUES_PER_PRODUCT
-        fixed = self.source_footprint(n_values=0) + product_bytes
+        fixed = self.source_footprint(n_values=0) + product_bytes  # with the source's fixed bytes
 
         # Each value is held twice: as it was read, and joined to the carried rows. Add a mask of
         # NaNs, and what the source's reader holds.
         two_copies = 2 * self.source_itemsize
         per_value = two_copies + _MASK_BYTES + self.source.reader.footprint().per_value
 
-        # Each cell needs 2m rows more than it gives, which are also carried to the next region.
+        # Each cell reads 2m rows more than it gives. Allow two further copies of those, for the
+        # rows that are carried over from one region to the next.
         n_extra_rows = 2 * self.reach
         per_cell = (per_value + two_copies) * n_extra_rows
         return Footprint(fixed=fixed, per_value=per_value, per_cell=per_cell)
@@ -282,7 +286,7 @@ class FilterReader(ReducingReader):
             self._with_rows(plan.region, plan.rows[plan.n_carried :]) for plan in plans
         ]
 
-        # The keys of both are the numbers of the regions that pass rows on to a later region.
+        # Both are keyed by the number of a region that passes rows on. The key None is not used.
         n_rows_to_carry = {plan.carried_from: plan.n_carried for plan in plans}
         carried_values: dict[int, Array] = {}
 
@@ -292,13 +296,13 @@ class FilterReader(ReducingReader):
             Return how many of the source's values its attributes, such as valid_range, masked.
             """
             plan = plans[number]
-            new_values, _gaps = source.read_next()
+            new_values, _gaps = source.read_next()  # of the next of regions_to_read
             source.check_values()  # raises at an infinity or an undeclared fill value
 
             values = np.moveaxis(new_values, self.time_axis, 0)
             if plan.carried_from is not None:
                 values = np.concatenate([carried_values.pop(plan.carried_from), values])
-            if number in n_rows_to_carry:
+            if number in n_rows_to_carry:  # copy them, since the next read overwrites the buffer
                 carried_values[number] = values[-n_rows_to_carry[number] :].copy()
 
             centres = plan.rows.searchsorted(self._centres_in(plan.region))  # as rows of values

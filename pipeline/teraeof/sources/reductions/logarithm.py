@@ -26,7 +26,11 @@ _MASK_BYTES = 1  # for each value, in a mask of NaNs
 
 @dataclass(frozen=True, eq=False)
 class LogReader(ReducingReader):
-    """Reads log(value + offset) for each value of another variable, its source."""
+    """Reads log(value + offset) for each value of another variable, its source.
+
+    The base class holds the ``source``, its ``name``, and the boundaries of its chunks along each
+    axis, ``source_edges``. ``describe_source`` gives those three.
+    """
 
     offset: float | None  # None reads the source's values as they are
 
@@ -80,7 +84,7 @@ def take_logarithm(part: Part, offset: float) -> Part:
     """Return the variable log(part + offset), with the same coordinates and chunks."""
     reader = LogReader(*describe_source(part), offset=offset)
     edges_by_dim = dict(zip(part.dims, reader.source_edges, strict=True))
-    return make_reduced_part(part, reader, edges_by_dim, [part.array.coords])
+    return make_reduced_part(part, reader, edges_by_dim, coords=[part.array.coords])
 
 
 def before_logarithm(part: Part) -> Part | None:

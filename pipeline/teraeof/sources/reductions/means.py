@@ -57,7 +57,11 @@ class _MeanStep(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class MeanReader(ReducingReader):
-    """Reads, for each bin, Σ w x / Σ w over the values x that are not NaN. Sums are in float64."""
+    """Reads, for each bin, Σ w x / Σ w over the values x that are not NaN. Sums are in float64.
+
+    The base class holds the ``source``, its name, and the edges of its chunks along each axis,
+    ``source_edges``. ``describe_source`` gives those three.
+    """
 
     bins: tuple[Array | None, ...]  # their boundaries along each axis; None where it has no bins
     dropped_axes: tuple[int, ...]  # the source's axes that have one bin, and that the means lack
@@ -69,12 +73,12 @@ class MeanReader(ReducingReader):
 
     def footprint(self) -> Footprint:
         """Return the working bytes: a fixed number for one step, and some for each mean."""
-        step_values = max(
-            _VALUES_PER_READ, self.source_chunk_values
-        )  # a step has at least one chunk
+        # A step has at least one chunk of the source, however large that is.
+        step_values = max(_VALUES_PER_READ, self.source_chunk_values)
         running_sums = 2 * _FLOAT64_BYTES  # Σ w x and Σ w
         bytes_per_step_value = self.source_itemsize + _MASK_BYTES + running_sums
-        fixed = self.source_footprint(step_values) + step_values * bytes_per_step_value
+        source_reader_bytes = self.source_footprint(step_values)
+        fixed = source_reader_bytes + step_values * bytes_per_step_value
         return Footprint(fixed=fixed, per_value=running_sums)
 
     def fills(self, regions: Sequence[Region], supplied: SuppliedChunks) -> Fills:
@@ -102,10 +106,10 @@ class MeanReader(ReducingReader):
         """Return the steps in which to read all that a region of the means is made from."""
         members_by_axis = self._members_by_axis(region)
         positions_by_axis = [members.positions for members in members_by_axis]
-        # Cut those positions at the source's chunk edges, and join small pieces. Each is one step.
-        tiling = Tiling.of_chunks(positions_by_axis, self.source_edges).merge_up_to(
-            _VALUES_PER_READ
-        )
+        # Cut those positions at the source's chunk edges, and join small pieces into *tiles*. Each
+        # tile is one step, and is given as a slice of the positions along each axis.
+        pieces = Tiling.of_chunks(positions_by_axis, self.source_edges)
+        tiling = pieces.merge_up_to(_VALUES_PER_READ)
 
         steps = []
         for number in range(len(tiling)):
@@ -219,7 +223,8 @@ def _group_bins_into_chunks(boundaries: Array, source_edges: Array) -> Array:
     """
     source_chunk = source_edges.searchsorted(boundaries, "right").tolist()  # of each boundary
 
-    # For each boundary, the first aligned one at or after it. The last one is always aligned.
+    # For each boundary, the first aligned one at or after it. There always is one, since the last
+    # bin ends where the source does.
     is_aligned = np.isin(boundaries, source_edges)
     n_aligned_before: Array = np.cumsum(is_aligned) - is_aligned
     next_aligned = np.flatnonzero(is_aligned)[n_aligned_before].tolist()

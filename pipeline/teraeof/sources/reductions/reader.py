@@ -162,13 +162,12 @@ def make_reduced_part(
     return replace(
         part,
         array=array,
-        backend=Backend(reader, all_positions, edges, dask_graph),
+        backend=Backend(reader, positions=all_positions, edges=edges, graph=dask_graph),
         unreduced=part.stored,  # the variable before any reduction
-        # The source's reader masks the user's missing values, the values that attributes declare
-        # invalid and the cells outside a selected box, and converts units. None may be done twice.
-        missing_values=(),
-        declared=Declarations(),
-        inside=None,
+        # The source's reader has applied these three already, and they must not be applied twice.
+        missing_values=(),  # that the user has named
+        declared=Declarations(),  # fill values, a valid range and a change of units
+        inside=None,  # a mask of the cells within the selected latitudes and longitudes
     )
 
 

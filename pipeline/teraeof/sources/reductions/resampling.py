@@ -1,4 +1,9 @@
-"""Means over calendar periods, such as months or years. A ``Part`` is one variable."""
+"""Means over calendar periods, such as months or years.
+
+A ``Part`` is one variable, and its *notes* are shown to the user later, as warnings. ``Periods``
+has arrays with a row for each period that has dates, in order: its label, its number of dates, its
+number of months with dates, its start and end, and whether it is complete.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -52,11 +57,12 @@ def resample(
         raise InputError(f"resample needs dates, and {times.explain_lack_of_dates(part.time)}.")
     part = part.sort_by_time()
 
-    # The source's dates between the selected first and last date, and on the selected step if
-    # there is one. The selection of a season or of hours is not applied to these.
+    # The source's dates from the selected first date to the last, thinned if the user has selected
+    # a step, such as every fifth date. The selection of a season or of hours is not applied here.
     all_dates = unselected_time[selection.in_period(unselected_time, select)]
     step_days = times.compute_median_step(all_dates)
-    if step_days * _SECONDS_PER_DAY > _MAX_STEP_IN_PERIODS * rule.seconds:
+    mean_period_seconds = rule.seconds
+    if step_days * _SECONDS_PER_DAY > _MAX_STEP_IN_PERIODS * mean_period_seconds:
         if fitted_time is not None:  # new data may be averaged already, such as winter means
             return part
         raise InputError(
@@ -66,7 +72,12 @@ def resample(
 
     is_in_season_and_hours = partial(selection.in_calendar, select=select)
     periods = group_into_periods(
-        part.time, rule, all_dates, is_in_season_and_hours, season_months, fitted_time
+        part.time,
+        rule,
+        source_dates=all_dates,
+        is_selected=is_in_season_and_hours,
+        season=season_months,
+        earlier_labels=fitted_time,  # so that new data's periods line up with the result's
     )
     if not periods.is_complete.any():
         raise InputError(
@@ -100,13 +111,13 @@ def _average_complete_periods(part: Part, periods: Periods) -> Part:
 
     is_date_used = np.repeat(is_complete, n_dates)
     trimmed = part.isel({dim: np.flatnonzero(is_date_used)})
-    boundaries = np.r_[0, np.cumsum(n_dates[is_complete])]
-    reader, chunk_edges = make_mean_reader(trimmed, {dim: boundaries})
+    boundaries = np.r_[0, np.cumsum(n_dates[is_complete])]  # between the periods' dates
+    reader, chunk_edges = make_mean_reader(trimmed, bins={dim: boundaries})
 
     attrs = {key: value for key, value in time.attrs.items() if key != "bounds"}
     new_time = {time.name: (dim, periods.labels[is_complete], attrs)}
     unchanged_coords = coordinates_without(part.array, [dim])
-    means = make_reduced_part(trimmed, reader, chunk_edges, [unchanged_coords, new_time])
+    means = make_reduced_part(trimmed, reader, chunk_edges, coords=[unchanged_coords, new_time])
     return replace(
         means,
         unreduced=part.stored,  # the variable before any reduction, with the left-out dates too

@@ -37,6 +37,7 @@ _WORD_AND_DIGITS = re.compile(r"(?=.*\d)(?i:[\d\s,./-]*[a-z]{3,9}[\d\s,./:-]*)")
 _MIN_SERIAL = 61  # 1 March 1900
 _MAX_SERIAL = 80_000  # in 2119
 _MIN_SERIAL_BY_HEADING = 3000  # smaller numbers may be years, even under a heading such as "date"
+# The word for a date, in several languages.
 _DATE_HEADING = re.compile(r".*(date|datum|fecha|timestamp).*|data|dato")
 _MIN_MONTHLY_SERIALS = 7  # how many it takes to recognise monthly dates without a heading
 _SHORTEST_MONTH = 28  # days
@@ -93,8 +94,9 @@ def _all_match(form: re.Pattern[str], cells: Sequence[str]) -> bool:
 def _are_serials(numbers: Array, column_name: str) -> bool:
     """Return whether numbers are a spreadsheet's serial dates.
 
-    They are if their column is named like a date, or if as serials they all fall on the same day of
-    different months.
+    They must lie in the range of serials, and be neither Julian days nor years and months. Then
+    they are serials if their column is named like a date, or if as serials they all fall on the
+    same day of different months.
     """
     name = column_name.lower()
     if numbers.min() < _MIN_SERIAL or numbers.max() > _MAX_SERIAL:

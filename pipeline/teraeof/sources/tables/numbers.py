@@ -28,8 +28,9 @@ def infer_decimal_mark(body: dict[int, str], separator: str, first_column: int) 
     """Return "." or ",", from the first number that shows its decimal mark beyond doubt.
 
     The values begin in ``first_column``. If no number has a mark, the answer is ".". If all the
-    marks are ambiguous, as in 1.234 or 1,234, this raises, unless the first is a dot and the
-    separator is not a semicolon.
+    marks are ambiguous, as in 1.234 or 1,234, a dot in the first number is taken as decimal. A
+    comma raises. So does a dot if the separator is a semicolon, which spreadsheets use where the
+    decimal mark is a comma.
     """
     all_marked_cells = _cells_with_marks(body, separator, first_column)
     marked_cells = list(islice(all_marked_cells, _MAX_CELLS_FOR_DECIMAL_MARK))

@@ -3,7 +3,8 @@
 The file is decoded, its *heading* (the separator, names and units) is found, and its *body* (the
 lines of values, by line number) is parsed. Each series is called a station, whatever it stands for.
 The heading's ``names`` and ``units`` begin with those of the time column, and are empty lists if
-the table has no such row.
+the table has no such row. Its ``time_column`` counts from 0, with only empty columns to its left,
+and its ``first_line`` of values counts from 1.
 """
 
 import codecs
@@ -178,6 +179,7 @@ def _select_value_columns(columns: pd.DataFrame, heading: TableHeading) -> pd.Da
     named_columns = [column for column, name in enumerate(value_names) if name]
     filled_columns = np.flatnonzero(is_filled.any(axis=0)).tolist()
     n_columns = max(named_columns + filled_columns, default=0) + 1
+    # This cuts off trailing columns, or adds empty ones for names that have no values.
     return values.reindex(columns=range(first_column, first_column + n_columns))
 
 
@@ -188,7 +190,8 @@ def _parse_time_column(
     cells = column.fillna("").str.strip().tolist()
     line_numbers = column.index.tolist()
     times = dates.parse_times(cells, line_numbers, heading.time_name, date_order)
-    if " since " in heading.time_units:  # units such as "days since 1900" need plain numbers
+    # Under units such as "days since 1900" the cells are counts, even if they look like dates.
+    if " since " in heading.time_units:
         return numbers.parse_numbers(cells, line_numbers, decimal_mark=".")
     return times
 
