@@ -6,7 +6,9 @@ arrays that some stage of the run can resume from.
 
 A ``Site`` is a path or URL. It has an fsspec file ``system``, its ``path`` there, and a ``name``
 without credentials for messages. Its ``call`` retries a call to an object store, and its ``read``
-returns None for an absent file.
+returns None for an absent file. It is ``remote`` unless it is on a local disk.
+
+*Format 1* is the layout of the earliest checkpoints, which can still be resumed.
 """
 
 import io
@@ -81,10 +83,10 @@ class Checkpoint(Site):
         for key in stored_run | run:
             if run.get(key) == stored_run.get(key):
                 continue
-            # The earliest checkpoints lack some entries, which does not make theirs another run.
+            # An old header may lack the digest of the cells, and still be of the same run.
             if format_1.is_newer_than_header(key, stored_run):
                 continue
-            if key.endswith("digest"):
+            if key.endswith("digest"):  # a hash, whose value would tell the user nothing
                 differences.append(f"{key} has changed")
             else:
                 differences.append(f"{key} was {stored_run.get(key)!r}, now {run.get(key)!r}")

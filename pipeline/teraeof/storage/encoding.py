@@ -35,8 +35,8 @@ _STORABLE_KINDS = "biufMmSU"
 def to_json_types(value: Any) -> Any:
     """Return a value in the types that JSON has. One of any other type becomes ``str(value)``."""
     if is_dataclass(value):
-        # Fields that were added after format 1 are left out while they have their defaults, so that
-        # checkpoints of that format still match.
+        # A checkpoint recognises its run by this JSON. So that the earliest checkpoints still do,
+        # fields that were added since are left out while they have their defaults.
         omitted = unset_later_fields(value)
         return to_json_types(
             {name: item for name, item in vars(value).items() if name not in omitted}
@@ -68,6 +68,7 @@ def encode_dataset(dataset: xr.Dataset) -> xr.Dataset:
         if dim in dataset.dims and isinstance(index, pd.MultiIndex)
     }
     dataset = dataset.reset_index(list(multi_indexes)).drop_encoding().copy()
+    # In netCDF and Zarr, a slash in a name would begin a group.
     dataset = dataset.rename_vars({name: str(name).replace("/", "_") for name in dataset.variables})
 
     for name, variable in list(dataset.variables.items()):

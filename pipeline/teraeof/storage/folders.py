@@ -6,7 +6,8 @@ the sealed copy is the result, and the next writer finishes the move.
 
 A ``Site`` is a path or URL. It has an fsspec file ``system``, its ``path`` there, its full
 ``location``, and a ``name`` without credentials for messages. Its ``call`` retries a call to an
-object store, and its ``read`` returns None for an absent file.
+object store, and its ``read`` returns None for an absent file. It is ``remote`` unless it is on a
+local disk, and its ``options`` are for fsspec.
 """
 
 import json
@@ -81,7 +82,7 @@ class Folder(Site):
         fsspec's ``exists`` would report a file as absent after a temporary server error.
         """
         with suppress(FileNotFoundError):
-            return bool(self.call(self.system.cat_file, f"{self.path}/{name}", 0, 1))
+            return bool(self.call(self.system.cat_file, f"{self.path}/{name}", start=0, end=1))
         return False
 
     def is_complete(self) -> bool:
@@ -136,6 +137,7 @@ class Folder(Site):
             new.remove()
             write(new.location)
 
+        # A disk gets one attempt. An object store gets only a few, since each writes everything.
         attempts = min(_MAX_WRITE_ATTEMPTS, locations.attempts_for(self.location))
         try:
             locations.retry(write_afresh, attempts)
@@ -185,7 +187,9 @@ class Folder(Site):
     def find_complete_result(self) -> "Folder":
         """Return the folder with the newest complete result: this one, or the one beside it.
 
-        Raise if there is none, with a message that can follow "Cannot load PATH:".
+        The "new" folder beside it is complete only during a move, or after an interrupted one. It
+        is not sought on a web server. Raise if there is no complete result, with a message that can
+        follow "Cannot load PATH:".
         """
         if not self._is_on_web_server:
             new = self.sibling("new")

@@ -5,7 +5,7 @@ so a run that dies does not block the output for ever.
 
 A ``Site`` is a path or URL. It has an fsspec file ``system``, its ``path`` there, and a ``name``
 without credentials for messages. Its ``call`` retries a call to an object store, and its ``read``
-returns None for an absent file.
+returns None for an absent file. It is ``remote`` unless it is on a local disk.
 """
 
 import json
@@ -101,7 +101,7 @@ class _LockFile(Site):
         while not stopped.wait(_RENEW_SECONDS):
             with suppress(Exception):  # the writer learns of a lost lock when it confirms
                 self.confirm()
-                if self.remote:
+                if self.remote:  # an object's time changes only when it is written
                     self.system.pipe_file(self.path, self.content)
                 else:
                     os.utime(self.path)

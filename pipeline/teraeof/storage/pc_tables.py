@@ -44,7 +44,8 @@ def tabulate_pcs(pcs: xr.DataArray) -> list[list[str]]:
     """
     sample_dims = [dim for dim in pcs.dims if dim != "mode"]
     values = pcs.transpose(*sample_dims, "mode").values.reshape(-1, pcs.sizes["mode"])
-    pc_names = [f"pc{mode}" for mode in to_json_types(pcs["mode"].values)]
+    mode_labels = to_json_types(pcs["mode"].values)  # as plain Python values
+    pc_names = [f"pc{mode}" for mode in mode_labels]
     if np.iscomplexobj(values):
         values = np.hstack([values.real, values.imag])
         pc_names = [f"{name}_{part}" for part in ("real", "imaginary") for name in pc_names]
@@ -75,7 +76,7 @@ def check_table(location: Location, overwrite: bool) -> None:
     """Raise unless a location is local, and is free or holds a table that may be replaced."""
     if locations.is_remote(location):
         raise InputError("CSV is written to a disk only. Give a local path, or a .zarr URL.")
-    store.check_file(location, overwrite, _is_our_table)
+    store.check_file(location, overwrite, is_ours=_is_our_table)
 
 
 def write_rows(rows: list[list[str]], location: Location, overwrite: bool) -> None:

@@ -27,7 +27,8 @@ from teraeof.sources.zarr.stores import open_zarr
 from teraeof.storage.folders import Folder
 from teraeof.storage.locks import lock_output
 
-# Dates go through our own decoder, which also takes a year 0.
+# For xarray. Dates are left to our own decoder, which also takes a year 0. A variable becomes a
+# duration only if it was stored from one, and not just because its units are "days" or the like.
 _DECODING: dict[str, Any] = {
     "decode_times": False,
     "decode_timedelta": xr.coders.CFTimedeltaCoder(decode_via_units=False),
@@ -180,7 +181,8 @@ def open_zarr_group(store: Location | Store, options: StorageOptions, group: str
         return dataset.load(scheduler="threads")
 
     # On a worker that lacks this disk, Zarr's own reader would give NaN and no error. So have the
-    # Dask arrays fetch their chunks with our reader, which checks each one.
+    # Dask arrays fetch their chunks with our reader, which raises if it cannot see the store. A
+    # single absent chunk is allowed, since Zarr may omit one that holds only the fill value.
     for variable in dataset.variables.values():
         if variable.chunks:
             variable.data = check_dask_sources(variable.data, allow_absent=True)

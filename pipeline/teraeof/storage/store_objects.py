@@ -1,4 +1,8 @@
-"""Results in Zarr stores that are passed as objects, such as an Icechunk session's."""
+"""Results in Zarr stores that are passed as objects, such as an Icechunk session's.
+
+A store maps *keys*, which are like file paths, to bytes. Its methods are coroutines, which
+``run_on_zarr_loop`` runs and waits for. A result is several datasets, stored as Zarr groups.
+"""
 
 import os
 import warnings
