@@ -190,7 +190,8 @@ def _refit_dates(observations: Observations, model: LeastSquares, cell_factor: B
 
     # A pass takes and gives a factor as one array, [means | covariances], called its state.
     cell_state = observations.map_rows(model.to_state, cell_factor, observations.dtype)
-    states = {"dates": None, "cells": cell_state}  # the dates' equations need only the cells' state
+    # The dates' equations need only the cells' state.
+    states: dict[FactorSide, ByRow] = {"dates": None, "cells": cell_state}
     (normal_equations,) = observations.measure("fit-dates", model, states, "dates")
     known_regressors = observations.row_constants("dates")
     date_state = model.solve(normal_equations, known_regressors, side="dates")
