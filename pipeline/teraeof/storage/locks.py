@@ -52,7 +52,9 @@ class _LockFile(Site):
             content = self._create_or_read()
             if content == self.content:
                 return
-            if content is not None and not self._is_abandoned(content):
+            if content is None:  # just released; a file that is there by now is another run's
+                continue
+            if not self._is_abandoned(content):
                 break
             with suppress(FileNotFoundError):
                 self.call(self.system.rm_file, self.path)
