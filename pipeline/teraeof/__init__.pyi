@@ -585,7 +585,9 @@ def gappy_eof(data: Source, n_modes: int | str='auto', *,
         checkpoint: str | os.PathLike[str] | None = None,
         checkpoint_storage_options: Mapping[str, Any] | None = None,
         progress: Callable[[te.Progress], None] | bool | None = None) -> GappyResult:
-    """Fit EOFs to the observed entries alone. One sweep of the fit is one read.
+    """Fit EOFs to the observed entries alone.
+
+    One sweep of the fit is one pass over the data, or two with tiled chunks or ``time_filter``.
 
     Parameters
     ----------

@@ -73,7 +73,8 @@ def is_up_to_date(settings: Settings, stamp: dict[str, str]) -> bool:
 def _has_stamp(settings: Settings, key: str, stamp: dict[str, str]) -> bool:
     """Return whether the output ``key`` has the stamp.
 
-    The files of ``--pcs`` and ``--figure`` cannot hold one, so they need only exist.
+    The files of ``--pcs`` and ``--figure`` cannot hold one, so they need only exist. A table
+    that is the main output never counts as stamped, since nothing else would show that it is stale.
     """
     path = settings.provided[key]
     try:

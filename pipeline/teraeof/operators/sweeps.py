@@ -190,8 +190,10 @@ class Sweeps:
         """Within a ``with``, treat the entries that ``hide`` marks as gaps, and score them."""
         previous = self.hide
         self.hide = hide
-        yield
-        self.hide = previous
+        try:
+            yield
+        finally:
+            self.hide = previous
 
     def measure(
         self, name: str, model: Measure, states: States, *sides: FactorSide, scored_columns: int = 0

@@ -268,7 +268,7 @@ def explain_schedule(schedule: Schedule) -> str:
     """Return a sentence that says which schedule was chosen, and why."""
     reasons = [_reason_for_layout(schedule), _reason_for_cache(schedule)]
     if schedule.sharded:
-        reasons.append("patterns stay on the workers, being too large to gather")
+        reasons.append("patterns stay on the workers, which spares the client's memory")
     if schedule.is_low_memory:
         threads = schedule.resources.threads
         reasons.append(f"{threads} tasks at a time on each worker, since memory is short")
@@ -300,6 +300,8 @@ def _reason_for_cache(schedule: Schedule) -> str:
         return "streamed, as cache=False asks"
     if schedule.cached_share == 1:
         return f"{_cache_text(schedule)}, since all the data fit there"
+    if schedule.requirements.cache == "disk":
+        return f"streamed{_partial_cache_clause(schedule)}, since the disks have no room for all"
 
     usable = schedule.resources.workers * schedule.resources.array_memory
     return (

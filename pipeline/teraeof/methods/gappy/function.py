@@ -53,7 +53,9 @@ _FLOAT32_ABOVE = 5e6  # values in the data; a smaller fit is quick enough in flo
 def gappy_eof(
     data: Source, n_modes: int | str = "auto", *, gappy_options: GappyOptions, options: Options
 ) -> GappyResult:
-    """Fit EOFs to the observed entries alone. One sweep of the fit is one read.
+    """Fit EOFs to the observed entries alone.
+
+    One sweep of the fit is one pass over the data, or two with tiled chunks or ``time_filter``.
 
     Parameters
     ----------
