@@ -27,6 +27,7 @@ ANALYSES = {
 }
 # Passes that only describe the data or the finished modes keep no state, and are made again.
 STATELESS = ("patterns", "total variance", "lag means", "PCs", "inertia", "start", "maps")
+NEVER_ON_MAPS = ("extended", "hilbert", "mca")  # their solvers' vectors are time series
 
 
 class Stop(Exception):
@@ -50,8 +51,11 @@ def count_stateful(steps):
     return len([stage for stage in steps if stage not in STATELESS])
 
 
-@pytest.mark.parametrize("name", ANALYSES)
-@pytest.mark.parametrize("layout", ["maps", "series"])
+@pytest.mark.parametrize(
+    "layout,name",
+    [("series", name) for name in ANALYSES]
+    + [("tiles" if name in NEVER_ON_MAPS else "maps", name) for name in ANALYSES],
+)
 @pytest.mark.slow
 def test_an_interrupted_run_repeats_no_step(name, layout, tmp_path):
     with laid_out(layout, 4):

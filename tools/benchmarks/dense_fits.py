@@ -84,7 +84,7 @@ class DenseFits:
             record.parts["x"], eofs=patterns[:count] / self.roots, variance=x.var(0, ddof=1)
         )
         details = self.lagged(x) | {"further_eigenvalues": values[count : count + 1]}
-        self.diffusion.anomalies = x[:, self.diffusion.read]
+        self.diffusion._anomalies = x[:, self.diffusion._read_cells]
         record = replace(record, root=root, parts={"x": part}, details=record.details | details)
         return te.EOFResult(record, like._fitted_data(None))
 
