@@ -422,8 +422,8 @@ class Passes:
         Dictionaries or named tuples of arrays are joined entry by entry. The rows of any strip that
         has no value are zero. ``dtype`` is that of the result, by default the strips' own.
 
-        With ``copy=False``, if there is only one strip, its value is returned without being copied
-        or converted.
+        ``copy=False`` is for callers that will not write to the result. If there is only one strip,
+        they get its value as it is, without the cost of a copy, and whatever ``dtype`` says.
         """
         by_strip = self.gather(values)
         if not copy and self.layout.strip_count == 1:

@@ -18,7 +18,7 @@ added up in *shards* of a few strips, each kept by one worker. Products by sampl
 so each task adds up its own and returns them.
 
 Most analyses run an eigensolver. Others have their *own solver*: MCA, a *fit through gaps* (to data
-with missing values), and a *projection* of new data on known patterns.
+with missing values), and the *projection* of new data on known patterns, by ``result.project``.
 
 A schedule is for one field. An analysis of two fields, such as MCA, has a schedule for each, and
 they share the workers' memory: see ``_for_all_fields``. Without a cluster (``in_process``), one
@@ -55,8 +55,11 @@ _UNEVEN_SAMPLES = 2  # for the samples that one task works through
 
 # If each cell is read by more workers than this, on average, they send each other partial sums.
 _MAX_WORKERS_PER_UNSHARED_CELL = 1.5
-_WORKING_BLOCKS = 6  # that a solver holds: residuals, trial eigenvectors, and both times weights
-_COARSE_NUMBERS = 3  # for each cell, which say what it adds to which part of the coarse copy
+# The blocks that a solver holds in a step: the trial eigenvectors, their products with the
+# covariance, and their residuals, each with a working copy (such as its product with the weights).
+_WORKING_BLOCKS = 6
+# For each cell: which patch of the coarse copy it is in, and its factors in that patch's two sums.
+_COARSE_NUMBERS = 3
 
 
 class MemoryTerm(NamedTuple):
@@ -237,7 +240,7 @@ def _reduction_bytes(schedule: Schedule) -> float:
     footprint = schedule.chunking.footprint
 
     values_per_read = layout.largest_read  # a panel of maps may take several reads
-    cells_per_panel = layout.widest_group
+    cells_per_panel = layout.widest_group  # the panels of a group have the same cells
     for_values = footprint.per_value * values_per_read
     for_cells = footprint.per_cell * cells_per_panel
     return schedule.resources.threads * (footprint.fixed + for_values + for_cells)
@@ -302,7 +305,8 @@ def _cell_counts(schedule: Schedule) -> _CellCounts:
     if schedule.is_partitioned:  # each worker is assigned its panels in advance
         reached = schedule.cells_per_partition
     elif layout.kind == "series":
-        # Each cell is in only one panel. A worker has its own shards, and one for each thread.
+        # Each cell is in only one panel, so a task makes the whole sums of a shard. A worker has
+        # the shards that it keeps, and the one that each of its threads is making.
         reached = min(layout.p, owned + threads * shard_cells)
     else:  # it may be given any panel
         reached = layout.p
@@ -316,8 +320,8 @@ def _cell_counts(schedule: Schedule) -> _CellCounts:
         received = threads * min(FAN_IN, workers) * shard_cells
         waiting = max(waiting, received)
 
-    # The bounds above are too high where there are few strips or shards for so many threads. So the
-    # waiting sums are taken to be at most a second copy of the running sums.
+    # Those bounds take every thread to be busy with a different strip or shard, which cannot be if
+    # there are fewer of those than threads. So count at most a second copy of the running sums.
     waiting = min(waiting, reached)
     return _CellCounts(reached, owned=min(owned, reached), summed=reached + waiting)
 
@@ -359,6 +363,7 @@ def _step_terms(schedule: Schedule, cells: _CellCounts) -> list[MemoryTerm]:
         values_per_float64 = _FLOAT64 / requirements.dtype.itemsize  # in the data's precision
         map_values += borrowed_cells * schedule.columns * values_per_float64
 
+    # What is kept between passes is there for both fields at once, whichever is being read.
     map_values += _for_all_fields(schedule, cells.owned * _numbers_kept_per_cell(schedule))
     sums_per_cell = schedule.solver_sums_per_cell
     return [
@@ -382,8 +387,9 @@ def _projection_terms(schedule: Schedule) -> list[MemoryTerm]:
         cells_of_a_task = max(_shard_cells(schedule), layout.widest_group)
         cells = min(cells, (schedule.resources.threads + 1) * cells_of_a_task)
 
-    # A projection sets ``prefers_shards`` when its patterns are Dask arrays on the workers already.
-    # The planner sets it too when it cuts chunks to save memory, and then this is an overestimate.
+    # Patterns that are Dask arrays on the workers are copied as they are cut into strips. The sign
+    # of those is ``prefers_shards``. (The planner sets it too when it cuts chunks to save memory,
+    # and then this is an overestimate.)
     copies = _RECUT_COPIES if requirements.prefers_shards else 1
     bytes_per_cell = schedule.baseline_bytes + requirements.dtype.itemsize * schedule.columns
     size = copies * cells * bytes_per_cell

@@ -13,9 +13,13 @@ The planner is given three things:
                     the data must be held in memory), False (no cache), "disk" or "auto".
     resources       the workers, and the threads and memory of each.
 
-``requirements.solver`` is "krylov" or "projection", which iterate; "direct", which forms a whole
-Gram matrix; "coarse", which improves the modes of a low-resolution copy of the data by a single
-product with Xᵀ; or "auto".
+``requirements.solver`` names the eigensolver:
+
+    "krylov"        iterates on a block of vectors.
+    "projection"    iterates on one vector at a time: the power method, with deflation.
+    "direct"        forms a whole Gram matrix.
+    "coarse"        improves the modes of a low-resolution copy of the data by one product with Xᵀ.
+    "auto"          is "direct" for a small problem, and otherwise "krylov".
 
 The planner begins with the fastest schedule. While that does not fit, it gives up speed in this
 order:
@@ -161,10 +165,9 @@ def candidate_schedules(
 
     for compromise in _compromises_in_order(chunking, requirements, resources):
         # The more each worker must decode in a pass, the wider a block may be to save passes.
-        # ``decoded_bytes`` is what one read of the whole source decodes.
         if compromise.encoding == "exact":  # floats in memory need no decoding
             bytes_read = None
-        else:
+        else:  # a pass over a 16-bit cache is counted as a read of the whole source, too
             bytes_read = chunking.decoded_bytes / resources.workers
 
         schedules = []
@@ -198,6 +201,8 @@ def _compromises_in_order(
         is_cached = encoding is not None
         if is_cached and _is_cache_hopeless(chunking, requirements, resources):
             continue
+
+        # The slower a pass is, the more oversampling pays. The list runs from that amount down.
         is_remote = not is_cached and _is_every_pass_remote(chunking, requirements, resources)
         oversamplings = oversampling_to_try(requirements, is_cached, is_remote)
 
@@ -254,7 +259,7 @@ def _panel_kinds_to_try(
     """
     if requirements.weights_mix_cells:
         # A matrix of weights mixes all the cells between the two products, so series need a second
-        # pass too.
+        # pass too, and the matrix must be applied on the client. Only maps avoid that.
         cheap_kinds = {"maps"}
     elif encoding == "exact" or requirements.solver == "coarse":
         # A second pass over floats in memory is cheap. The coarse solver makes only one product.
@@ -358,14 +363,15 @@ def _low_memory_candidates(
     for threads in thread_counts[1:]:  # the ordinary schedules have tried all the threads
         yield from _candidates_on_threads(chunking, requirements, resources, threads)
 
-    # Cutting chunks cannot help a Dask array, since Dask computes each chunk whole. Its purpose is
-    # that no process holds sums for all of a chunk's cells, so it is not tried either if the client
-    # needs a value for every cell.
-    if chunking.is_dask or requirements.client_needs_every_cell:
+    # Chunks are cut so that no process need hold sums for all of a chunk's cells.
+    if chunking.is_dask:  # Dask computes each chunk whole, however little of it is wanted
+        return
+    if requirements.client_needs_every_cell:  # the client would hold them all anyway
         return
 
     # A panel of whole maps would hold all the pieces of a chunk at once, and so save nothing.
-    # Asking that the solver's vectors be time series rules such panels out.
+    # Those are the only panels on which the solver's vectors are maps, so ask for time series.
+    # The patterns are as long as a map, so they had better stay in pieces too.
     without_maps = replace(requirements, vectors="series", prefers_shards=True)
 
     cells_per_chunk = chunking.stored.widest_tile  # of the widest chunk

@@ -169,7 +169,8 @@ class Map:
             axes.scatter(x, y, zorder=4, **STIPPLE_STYLE)
             return
 
-        # A map that is wider than it is tall has less area for its width, and so gets fewer dots.
+        # The aspect is the map's height over its width. A wide map has less area, and so gets fewer
+        # dots: by the square root, which is halfway between equal counts and equal spacing.
         n_points = int(_STIPPLE_POINTS * min(self.frame.aspect, 1) ** 0.5)
         raster = self._raster(n_points)
         rows, columns = np.nonzero(values_at(raster.cells, is_stippled, fill=False))

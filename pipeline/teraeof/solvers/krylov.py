@@ -134,7 +134,7 @@ class Krylov:
         self.basis = KrylovBasis(operator)
         self.steps = 0
         self.safety_factor = _FIRST_SAFETY_FACTOR  # multiplies the estimated residuals on series
-        self.is_stuck = False  # the true residuals have stopped falling
+        self.is_stuck = False  # the last check found that the true residuals had stopped falling
         self.may_miss_mode = False  # a mode stronger than those found has not been ruled out
         # The largest dᴴ K d / dᴴ d over the residuals d of the last step. Infinite if not known.
         self.residual_variance = np.inf
@@ -239,7 +239,7 @@ class Krylov:
                 has_stepped = self._step_towards_tol(best, count, full_width, history, tol)
                 if not has_stepped:  # the basis fills the space, so no mode can be missing
                     self.may_miss_mode = False
-                    ritz = self.basis.ritz_pairs()  # anew, since the basis may have been restarted
+                    ritz = self.basis.ritz_pairs()  # anew: the attempt may have restarted the basis
                     yield self._ritz_vectors(ritz, best.n_found)
                     return
 
@@ -305,8 +305,9 @@ class Krylov:
             width = self._next_width(count, full_width, history, tol)
 
         has_stepped = self._step_along_residuals(best.ritz, locked, count, width)
-        if not has_stepped and width < full_width:  # the narrow block held no new direction
-            has_stepped = self._step_along_residuals(best.ritz, locked, count, full_width)
+        if not has_stepped and width < full_width:  # all the narrow block's modes may be locked
+            ritz = self.basis.ritz_pairs()  # anew: the attempt may have restarted the basis
+            has_stepped = self._step_along_residuals(ritz, locked, count, full_width)
         return has_stepped
 
     def _step_after_refusal(self, best: _Approximation, count: int, full_width: int) -> bool:
@@ -334,7 +335,7 @@ class Krylov:
         if n_vectors + len(active) > capacity:
             # Keep only as many leading Ritz vectors as fill half of the basis's room.
             self.basis.restart(ritz.mixing[:, : capacity // 2])
-            self.residual_variance = np.inf
+            self.residual_variance = np.inf  # it was measured on a block that is now gone
 
         has_stepped = self._step(directions, width - len(locked))
         if has_stepped and not self.operator.on_maps:
@@ -362,6 +363,7 @@ class Krylov:
         if _is_one_step_from_converging(history, tol):
             return count
 
+        # A very wide block is for passes so slow that saving one is worth any arithmetic.
         is_very_wide = self.oversampling >= _VERY_WIDE_OVERSAMPLING
         is_near_end = history[-1] <= _NARROW_GAIN * tol and not is_very_wide
         if (is_near_end or self.start.opens_narrow) and len(history) < _MAX_NARROW_STEPS:
@@ -387,6 +389,7 @@ class Krylov:
         # μ is not known until r has been multiplied by K, so take the μ of the last step's
         # residuals. It can hardly be far above the last Ritz value that a block of this width
         # covers, since r lies among the modes beyond the block.
+        # The lower bound keeps a μ near zero from passing residuals of any size.
         upper_bound = _RESIDUAL_VARIANCE_MARGIN * weakest_in_block(ritz.values, width)
         lower_bound = _LEAST_RESIDUAL_VARIANCE * values.min(initial=np.inf)
         variance = max(min(upper_bound, self.residual_variance), lower_bound)
@@ -399,7 +402,7 @@ class Krylov:
         variance is cᴴ (Bᴴ K B) c / cᴴ c, which takes no pass. It is infinite if every d is zero.
         """
         newest = self.basis.spans[-1]
-        # Bᴴ K B is the last diagonal block of Qᴴ K Q.
+        # ``projected`` is Qᴴ K Q, whose last diagonal block is Bᴴ K B.
         newest_projected = self.basis.projected[-len(newest) :, -len(newest) :]
         coordinates = self.space.inner([newest.vectors], directions)
 

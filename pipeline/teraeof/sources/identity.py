@@ -154,9 +154,10 @@ def _digest_variable(part: Part) -> str:
     if part.backend.in_memory:
         return digest(part.array.values)
 
-    reader = part.backend.reader
-    # An array that the user passed may be any slice of its store, and the store's files would not
+    # A ``ViewReader`` reads a selection from a stored array, whose own reader is ``stored``. An
+    # array that the user passed may be any slice of its store, and the store's files would not
     # tell two slices apart. So look through to the store only if the user passed its location.
+    reader = part.backend.reader
     if isinstance(reader, ViewReader) and part.location:
         reader = reader.stored
 
@@ -177,7 +178,7 @@ def _digest_zarr_array(part: Part, reader: ZarrReader) -> str:
     if isinstance(store, LocalStore):
         return digest_files(str(store.root / reader.array.path))
 
-    if part.location:
+    if part.location:  # else the array may be a slice, which its store's version would not show
         icechunk_session = getattr(store, "session", None)
         if icechunk_session:
             return digest(icechunk_session.snapshot_id)
@@ -207,7 +208,8 @@ def _can_be_listed(store: FsspecStore) -> bool:
 
 def _digest_few_chunks(part: Part) -> str:
     """Return a digest of the values in a few chunks, spread from the first to the last."""
-    # The boundaries of the chunks: as xarray knows them, if those differ from the stored ones.
+    # The values are read through xarray, so take the chunks' boundaries as xarray knows them.
+    # ``positions`` says which of the stored rows and columns the variable has.
     edges = part.backend.xarray_edges or part.backend.edges
     chunks = Tiling.of_chunks(part.backend.positions, edges)
     numbers = np.unique(np.linspace(0, len(chunks) - 1, _SAMPLED_CHUNKS).astype(int))

@@ -135,9 +135,11 @@ def _find_pressure_levels(part: Part, dim: str | None) -> xr.DataArray:
     levels = _find_levels(part, dim)
     units = axes.get_attribute(levels, "units")
 
-    # A formula without a standard name, or positive values without units, count as pressures. The
-    # exception is three or more values that only count upwards, which are taken for level numbers.
-    if parametric.is_parametric(levels):
+    # Files often leave out what would settle this, and a user who asks for weights by pressure has
+    # said what the levels are. So a formula without a standard name, or positive values without
+    # units, count as pressures. The exception is three or more values that only count upwards:
+    # those are level numbers, whereas one or two might be pressures by chance.
+    if parametric.is_parametric(levels):  # a CF formula, such as p = a + b · surface pressure
         are_pressures = parametric.gives_pressure(levels) or not levels.attrs.get("standard_name")
     elif axes.is_index(levels) and levels.size > 2:  # 0, 1, 2, ... or 1, 2, 3, ..., with no units
         raise _level_numbers_error(levels)

@@ -125,7 +125,8 @@ def _align_with_season(length: int, cycle: int, season: Sequence[int]) -> tuple[
         # The calendar months in which such periods begin, in any year, lie gcd(length, 12) apart.
         return math.gcd(length, 12), season_phase
 
-    # With the phase 0, the season is cut if a period begins in any of its months but the first.
+    # With the phase 0, periods that count from a January begin every ``length`` months, and at most
+    # once a year. The season is cut if one begins in any of its months but the first.
     later_months = [month for month in season if month not in first_months]
     is_cut = any((month - 1) % min(length, 12) == 0 for month in later_months)
     return cycle, season_phase if is_cut else 0

@@ -115,7 +115,10 @@ def decode_chunk(data: Array, decoders: Sequence[ByteDecoder], out: Array) -> Ar
 
 
 def _declared_size(decoder: ByteDecoder, data: Any) -> int | None:
-    """Return the decoded size that the header of compressed data states, or None if it has none."""
+    """Return the decoded size that the header of compressed data states, or None if it has none.
+
+    Raise if Blosc's header states another length for the compressed data than they have.
+    """
     header = bytes(memoryview(data)[:_HEADER_BYTES])
     codec = getattr(decoder, "__self__", None)  # most decoders are a codec's bound method
     if isinstance(codec, numcodecs.Blosc):
@@ -135,7 +138,7 @@ def _zstd_content_size(header: bytes) -> int | None:
     """
     flags = header[4]
     size_flag = flags >> 6  # the top two bits: 2 means a size of 4 bytes, and 3 one of 8
-    if size_flag < 2:
+    if size_flag < 2:  # absent, or under 64 kB or so: for such a chunk an extra copy costs little
         return None
 
     is_single_segment = bool(flags & 0x20)

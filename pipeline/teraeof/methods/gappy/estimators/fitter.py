@@ -122,7 +122,7 @@ def fit_by_sweeps(
 
     fit = fitter.run_stage("final", fit, general_options.tol)
     if not fit.converged:
-        changes_by_sweep = journal.tracker.history
+        changes_by_sweep = journal.tracker.history  # empty if max_passes left room for no sweep
         warn_unconverged(surveyed, changes_by_sweep[-1] if changes_by_sweep else np.inf)
 
     is_weighted = options.method == "weighted"

@@ -14,7 +14,7 @@ W holds the cells' weights. The fit itself, in ``observations``, uses W scaled t
 Four kinds of fit arrive here. A *shrunk* fit (``solution.shrinkage`` > 0) has normal priors on the
 modes, which damp them. Plain least squares and DINEOF have none. A *pairwise* fit takes its
 patterns and ``solution.eigenvalues`` from a covariance matrix in which each pair of cells uses the
-dates that both have.
+dates that both have. Its patterns are only scaled, so its PCs may be slightly correlated.
 
 Only a shrunk fit comes with covariances. The others get theirs here. A row's normal matrix is
 N = Σ w f fᵀ, over its observations, with their weights w and the other factor's rows f. Its
@@ -66,7 +66,7 @@ _MIN_NORM = 1e-100
 
 @dataclass(frozen=True, eq=False)
 class OrthonormalFit:
-    """A fit with orthonormal patterns and uncorrelated PCs, and its statistics."""
+    """A fit with orthonormal patterns (and, unless pairwise, uncorrelated PCs), and its sums."""
 
     factors: Factors  # A T and B T⁻ᵀ, both with their posterior covariances
     smoothed_dates: Factor | None  # A T smoothed in time, for filling; None unless shrunk
@@ -126,11 +126,12 @@ def orthonormalise_fit(
 
     # Estimate the noise from the residuals, which are too small by the degrees of freedom fitted.
     n_dates, n_cells = anomalies.n, anomalies.cells  # those that have both data and weight
+    # Each mode has an unknown for every date and cell, and each fixed column one for every cell.
     n_unknowns = rank * (n_dates + n_cells) + observations.n_fixed * n_cells
     freedom_share = 1 - n_unknowns / unweighted_totals.n_observations
     freedom_correction = 1 / max(freedom_share, _MIN_FREEDOM_SHARE)
     mean_squared_residual = weighted_totals.residual / weighted_totals.weight
-    cell_priors = observations.row_constants("cells")
+    cell_priors = observations.row_constants("cells")  # these have each variable's scale
     noise_by_cell = observations.map_rows(
         _noise_by_cell, sums_by_cell, cell_priors, freedom_correction, mean_squared_residual
     )
@@ -146,7 +147,7 @@ def orthonormalise_fit(
     # The eigenvalues are the PCs' variances, unless shrinkage has damped the PCs or the method
     # has eigenvalues of its own.
     pcs = factors["dates"].means[:, :rank]
-    pc_variances = anomalies.sample_weights @ pcs**2 / (n_dates - 1)
+    pc_variances = anomalies.sample_weights @ pcs**2 / (n_dates - 1)  # the PCs' means are zero
     if is_shrunk:  # the sum of squares along each mode that the data would have without gaps
         squares = expected_squares(
             observations, factors, sums_by_date, sums_by_cell, noise_by_cell, rank
@@ -220,7 +221,8 @@ def _orthonormalising_transform(
 ) -> Array:
     """Return the T that gives uncorrelated PCs, EᵀW E = I, and positive largest loadings.
 
-    It comes from the factors alone, without their covariances, and does not read the data.
+    It comes from the factors alone, without their covariances, and does not read the data. For a
+    pairwise fit it only scales the patterns, and so leaves the PCs' correlations as they are.
     """
     rank = solution.fit.rank
     estimates = {
@@ -298,7 +300,8 @@ def _add_covariances(
         # By default ``prior`` applies only to the cells. Give the dates the same penalty.
         model = replace(model, date_penalty=model.penalty("cells"))
 
-        # ``solve`` gives means and covariances. The latter need only N, so the other sums are zero.
+        # ``solve`` takes the sums as columns, and gives the means and covariances side by side.
+        # Only the covariances are wanted. They need only N, so the other sums may be zero.
         row_sums = Inertia.from_columns(sums[side])
         zeros = np.zeros_like(row_sums.total)
         equations = NormalSums(
