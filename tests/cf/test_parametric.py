@@ -70,6 +70,8 @@ def test_hybrid_pressure_by_its_bounds(tmp_path):
     [
         ({"standard_name": "model_level_number"}, "mass", "levels' numbers"),
         ({"standard_name": "model_level_number"}, "thickness", "levels' numbers"),
+        ({"long_name": "Model level"}, "thickness", "levels' numbers"),
+        ({"units": "layer"}, "thickness", "levels' numbers"),
         ({}, "log-pressure", "levels' numbers"),
         (
             {"standard_name": "ocean_double_sigma_coordinate", "formula_terms": "a: a"},

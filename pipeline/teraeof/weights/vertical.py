@@ -20,8 +20,9 @@ from teraeof.sources.field import Part
 from teraeof.weights.horizontal import coslat
 from teraeof.weights.product import Weights, cell_weighting
 
-# How a coordinate's names and units say that it holds the levels' numbers.
-_LEVEL_NUMBER_WORDS = re.compile(r"level[ _](number|index)|(model_level|level|layer)$")
+# How a coordinate's standard name, long name and units, in that order, say that it holds the
+# levels' numbers. A bare "level" or "layer" counts only as the units, since names use it loosely.
+_LEVEL_NUMBER_WORDS = re.compile(r"level[ _](number|index)|model[ _]level|(level|layer)$")
 
 
 class _Layers(NamedTuple):
