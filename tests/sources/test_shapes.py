@@ -77,7 +77,7 @@ def test_mca_of_a_field_with_one_series(layout_for_series):
     covariances = np.cov(joined.T)[-1, :-1]
     pair = te.mca(DATA, station, 1, weights=None)
     assert pair.singular_values.item() == pytest.approx(np.linalg.norm(covariances))
-    assert te.regress(station, station).item() == pytest.approx(1)
+    assert float(te.regress(station, station)) == pytest.approx(1)
 
 
 @pytest.mark.parametrize(
