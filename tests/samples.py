@@ -26,6 +26,11 @@ CHUNKINGS = {
 LAYOUTS = ("maps", "series", "tiles", "sharded series", "sharded tiles")
 
 
+def slow(*values):
+    """Mark one case of a parametrized test as slow, so that only CI runs it."""
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
 def labelled(values, start="2000-01-01", freq="MS", name="sst"):
     """Put an array (time, lat, lon) on dates and a regular global grid."""
     n, rows, columns = values.shape

@@ -11,7 +11,7 @@ import scipy.sparse
 import xarray as xr
 
 import teraeof as te
-from samples import clouded, field, write_zarr
+from samples import clouded, field, slow, write_zarr
 from teraeof.cli.main import main
 
 W = te.weights
@@ -114,6 +114,7 @@ FLAGS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flags", FLAGS)
 def test_flags_mean_what_the_arguments_mean(run, flags):
     xr.Dataset({"north": field().lat > 0, "ramp": field().lon}).to_netcdf("w.nc")
@@ -160,7 +161,7 @@ def test_gappy_writes_the_filled_data(run):
     np.testing.assert_allclose(written.sst_standard_error, expected.fill_error(), rtol=1e-4)
 
 
-@pytest.mark.parametrize("out", ["index.csv", "index.zarr", "index.nc"])
+@pytest.mark.parametrize("out", ["index.csv", slow("index.zarr"), slow("index.nc")])
 def test_append_adds_each_date_once(run, out):
     te.eof(field()[:60], 2).save("r.zarr")
     te.eof(field(seed=1), 2).save("other.zarr")

@@ -20,6 +20,7 @@ def modes(run):
     return result
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("line", "same"),
     [
@@ -88,6 +89,7 @@ def test_project_takes_a_biased_model_on_another_grid(run, modes):
     assert f"{expected.variance_fraction[0]:.1%}" in said.err
 
 
+@pytest.mark.slow
 def test_compare_gives_a_table_and_a_diagram(run, modes):
     write_zarr(2 * field() + 5, "=twice.zarr", {"time": 16})
     line = "compare r.zarr a.zarr =twice.zarr --modes 2 --out s.csv --figure t.png --figure-mode 2"

@@ -14,7 +14,7 @@ from zarr.codecs import GzipCodec
 import teraeof as te
 from benchmarks.archives import empty_archive, schedule_of
 from oracle import assert_matches, by_cell, dense_eof, matrix_of
-from samples import CountingStore, clouded, field, laid_out, write_zarr
+from samples import CountingStore, clouded, field, laid_out, slow, write_zarr
 from teraeof.graph import codes, scratch
 from teraeof.planning.plan import plan_of
 from teraeof.planning.resources import Resources
@@ -140,7 +140,7 @@ def test_scratch_that_cannot_be_written_is_refused():
 
 
 @pytest.mark.parametrize("cache", ["auto", "disk"])
-@pytest.mark.parametrize("lazy", [False, True])
+@pytest.mark.parametrize("lazy", [False, slow(True)])
 def test_workers_keep_what_they_read(cache, lazy, client, tmp_path):
     path = write_zarr(ocean(), tmp_path / "a.zarr", {"time": 10})
     with laid_out("maps", 30):

@@ -13,7 +13,7 @@ from dask.utils import key_split
 import teraeof as te
 from benchmarks.archives import schedule_of
 from oracle import assert_matches, dense_eof, matrix_of
-from samples import CountingStore, field, laid_out, write_zarr
+from samples import CountingStore, field, laid_out, slow, write_zarr
 from teraeof.graph.panel_source import PanelSource
 from teraeof.planning import chunking, schedule
 
@@ -76,7 +76,7 @@ def small_reference():
 
 
 @pytest.mark.parametrize(
-    "chunks", [{"time": 8}, {"lat": 4, "lon": 16}, {"time": 100, "lat": 24, "lon": 24}]
+    "chunks", [{"time": 8}, slow({"lat": 4, "lon": 16}), {"time": 100, "lat": 24, "lon": 24}]
 )
 def test_reads_of_the_archive(small_reference, chunks, tmp_path):
     path, dense = (
@@ -118,6 +118,7 @@ def test_a_pass_over_a_dask_array_does_not_read_ahead(monkeypatch):
     assert 0 < most[0] <= 4 * CPU_COUNT
 
 
+@pytest.mark.slow
 def test_workers_neither_read_ahead_nor_see_obscure_task_names(client):
     from distributed import get_task_stream
 
@@ -136,6 +137,7 @@ def test_workers_neither_read_ahead_nor_see_obscure_task_names(client):
     assert 0 < waiting.max() <= 16  # of 60
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "fit",
     [

@@ -17,7 +17,7 @@ from distributed.protocol import deserialize, serialize
 
 import teraeof as te
 from oracle import assert_matches, dense_eof, matrix_of
-from samples import clouded, field, laid_out, write_zarr
+from samples import clouded, field, laid_out, slow, write_zarr
 from teraeof.errors import LostValuesError
 from teraeof.graph import sums, tasks, workspace
 from teraeof.graph.cluster import ClusterOptions, connect_cluster
@@ -44,7 +44,7 @@ def ends_within(seconds, condition):
     return not condition()
 
 
-@pytest.mark.parametrize("layout,cache", [("maps", False), ("tiles", True)])
+@pytest.mark.parametrize("layout,cache", [slow("maps", False), ("tiles", True)])
 def test_the_client_sees_no_maps_but_the_result(layout, cache, client, tmp_path):
     data = field(60, (200, 300))
     path = write_zarr(data, tmp_path / "a.zarr", {"time": 4})
@@ -78,6 +78,7 @@ def test_each_worker_hands_over_one_sum_however_many_tasks_it_ran(client, path):
     assert counts[1][1] <= 2 * 2 * 3  # passes × shards × (two pieces, and their sum)
 
 
+@pytest.mark.slow
 def test_the_dashboard_has_a_name_for_each_stage(client, path):
     with laid_out("maps"), get_task_stream() as stream:
         te.eof(path, 2, weights=None, solver="projection", tol=0.05)

@@ -6,7 +6,7 @@ from scipy.ndimage import gaussian_filter
 
 import teraeof as te
 from oracle import assert_matches, by_cell, dense_eof, matrix_of
-from samples import CountingStore, field, labelled, laid_out, red, write_zarr
+from samples import CountingStore, field, labelled, laid_out, red, slow, write_zarr
 
 N = 200
 SHAPE = (48, 64)
@@ -41,7 +41,7 @@ def fine_pattern(name):
 
 @pytest.mark.parametrize(
     "name,seed",  # that seed gives the dipole's two cells nearly equal draws
-    [("checkerboard", 0), ("one cell", 0), ("dipole", 28)],
+    [("checkerboard", 0), slow("one cell", 0), slow("dipole", 28)],
 )
 def test_a_mode_that_block_means_cannot_see_is_found(name, seed, unsharded_layout):
     """It is the third of three, and its series is orthogonal to that of every other mode."""

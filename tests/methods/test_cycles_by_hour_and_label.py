@@ -6,7 +6,7 @@ import xarray as xr
 
 import teraeof as te
 from oracle import assert_close, assert_matches, coslat, dense_eof, design_of, matrix_of
-from samples import field
+from samples import field, slow
 
 BOTH = ("model", "time")
 
@@ -53,7 +53,9 @@ def test_a_time_of_day_that_was_not_fitted_is_named():
         result.project(data.assign_coords(time=data.time + np.timedelta64(3, "h")))
 
 
-@pytest.mark.parametrize("anomaly,detrend", [("mean", False), ("month", True), ("harmonic", True)])
+@pytest.mark.parametrize(
+    "anomaly,detrend", [slow("mean", False), ("month", True), ("harmonic", True)]
+)
 def test_each_label_has_its_own_baseline(anomaly, detrend, layout, tmp_path):
     data, options = models(), {"anomaly": anomaly, "detrend": detrend, "solver": "krylov"}
     result = te.eof(data, 3, dim=BOTH, baseline_by="model", weights="coslat", **options)

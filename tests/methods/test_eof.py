@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import teraeof as te
 from oracle import assert_close, assert_matches, by_cell, cell_weights, coslat, dense_eof, matrix_of
-from samples import CHUNKINGS, LAYOUTS, field, laid_out, write_zarr
+from samples import CHUNKINGS, LAYOUTS, field, laid_out, slow, write_zarr
 from teraeof.operators.covariance import CovarianceOnSeries
 
 SOLVERS = ("krylov", "direct", "projection")
@@ -32,7 +32,7 @@ def test_solvers_agree_with_the_dense_solution_in_every_layout(layout, solver, c
 
 @pytest.mark.parametrize("chunks", CHUNKINGS.values(), ids=CHUNKINGS)
 @pytest.mark.parametrize(
-    "order", [("time", "lat", "lon"), ("lat", "lon", "time"), ("lat", "time", "lon")]
+    "order", [("time", "lat", "lon"), slow(("lat", "lon", "time")), ("lat", "time", "lon")]
 )
 def test_dask_chunkings_and_axis_orders(chunks, order, unsharded_layout):
     data = field()
@@ -92,7 +92,7 @@ HARD = {
 
 @pytest.mark.parametrize("shape", HARD.values(), ids=HARD)
 @pytest.mark.parametrize("solver", ["krylov", "direct"])
-@pytest.mark.parametrize("cache", [True, False])
+@pytest.mark.parametrize("cache", [slow(True), False])
 def test_hard_spectra(shape, unsharded_layout, solver, cache):
     data = field(**shape)
     result = te.eof(data, 4, weights="coslat", solver=solver, cache=cache)

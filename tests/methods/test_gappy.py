@@ -8,7 +8,7 @@ from scipy.optimize import minimize
 import teraeof as te
 from benchmarks.gaps import half_in_patches, scored, winter_heights
 from oracle import assert_close, assert_matches, by_cell, coslat, dense_eof, matrix_of
-from samples import CHUNKINGS, CountingStore, clouded, field, laid_out, write_zarr
+from samples import CHUNKINGS, CountingStore, clouded, field, laid_out, slow, write_zarr
 
 pytestmark = pytest.mark.filterwarnings("ignore:The pairwise covariance has")
 
@@ -35,7 +35,7 @@ def test_a_noise_free_field_is_recovered_from_half_of_it(shrinkage, unsharded_la
     assert_close(by_cell(result.eofs), dense.eofs, 1e-5)
 
 
-@pytest.mark.parametrize("anomaly", ["mean", None])
+@pytest.mark.parametrize("anomaly", ["mean", slow(None)])
 def test_the_papers_estimator_reaches_the_minimum(anomaly, unsharded_layout):
     rng = np.random.default_rng(3)
     data = field(24, (3, 6), [2, 1, 0.85], 0.3, mean=3, dtype="f8")
@@ -73,6 +73,7 @@ def test_the_papers_estimator_reaches_the_minimum(anomaly, unsharded_layout):
     assert result.gradient_norm[-1] < 1e-6 * result.gradient_norm[0]
 
 
+@pytest.mark.slow
 def test_runs_of_cells_change_nothing(unsharded_layout, monkeypatch):
     data = clouded(field(30, (20, 150), [3, 2], dtype="f8"))
     options = {"max_modes": 3, "entry_weights": 1.5 + np.sin(data.lon), "tol": 1e-2}

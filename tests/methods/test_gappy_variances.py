@@ -6,7 +6,7 @@ import xarray as xr
 
 import teraeof as te
 from oracle import assert_close, by_cell, coslat, dense_eof, design_of, matrix_of
-from samples import field, labelled
+from samples import field, labelled, slow
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*too few observations")
 
@@ -30,7 +30,8 @@ def test_one_gap_changes_no_variance(seed, unsharded_layout):
 
 
 @pytest.mark.parametrize(
-    "anomaly,detrend", [("mean", False), ("mean", True), ("month", False), ("harmonic", True)]
+    "anomaly,detrend",
+    [("mean", False), slow("mean", True), slow("month", False), ("harmonic", True)],
 )
 def test_a_planted_spectrum_comes_back_from_two_fifths_of_it(anomaly, detrend, layout):
     truth = field(120, (12, 20), [3, 2, 1, 0.5], noise=1, dtype="f8")

@@ -5,7 +5,7 @@ import xarray as xr
 import teraeof as te
 from benchmarks.http_servers import served
 from oracle import assert_close, assert_matches, coslat, dense_eof, design_of, matrix_of
-from samples import CountingStore, clouded, field, laid_out, write_zarr
+from samples import CountingStore, clouded, field, laid_out, slow, write_zarr
 from teraeof.preparation.design import Design
 from teraeof.preparation.series import SeriesPreparation
 
@@ -24,7 +24,7 @@ def residual(data, anomaly, detrend):
 
 
 @pytest.mark.parametrize("anomaly", ["mean", "month", "harmonic"])
-@pytest.mark.parametrize("detrend,standardize", [(False, False), (True, False), (True, True)])
+@pytest.mark.parametrize("detrend,standardize", [(False, False), slow(True, False), (True, True)])
 def test_cycles_trends_and_scales(layout, anomaly, detrend, standardize):
     data = seasonal().astype("f4")
     x = residual(data, anomaly, detrend)

@@ -5,7 +5,7 @@ import xarray as xr
 
 import teraeof as te
 from oracle import assert_close, assert_matches, by_cell, coslat, dense_eof, matrix_of
-from samples import CountingStore, field, laid_out, write_zarr
+from samples import CountingStore, field, laid_out, slow, write_zarr
 
 
 def embedded(x, lags):
@@ -85,9 +85,7 @@ def test_a_travelling_wave_is_a_pair_of_extended_modes():
     assert float(abs(result.reconstruct(2) - wave()).mean()) < 0.05
 
 
-@pytest.mark.parametrize(
-    "solver", ["krylov", "direct", pytest.param("projection", marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("solver", ["krylov", "direct", slow("projection")])
 @pytest.mark.parametrize("n", [120, 99])
 def test_hilbert_eofs_agree_with_the_dense_solution(layout_for_series, solver, n):
     data = field(n)
@@ -114,6 +112,7 @@ def test_a_travelling_wave_is_one_hilbert_mode(name, tmp_path):
     np.testing.assert_allclose(abs(by_cell(result.correlation_maps())[:, 0]), 1, atol=0.01)
 
 
+@pytest.mark.slow
 def test_on_a_cluster(client):
     data = field(dtype="f8")
     with laid_out("tiles"):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import teraeof as te
-from samples import labelled
+from samples import labelled, slow
 
 SPECTRA = {"krylov": ([1.03, 1.02, 1.01], 1.15), "projection": ([10, 5, 3], 20)}
 
@@ -21,7 +21,7 @@ def before_and_after(solver):
     return te.eof(old, 3, weights=None), later, np.r_[new, leading] ** 2 / 199
 
 
-@pytest.mark.parametrize("count", [1, 3])
+@pytest.mark.parametrize("count", [1, slow(3)])
 @pytest.mark.parametrize("solver", SPECTRA)
 def test_a_stronger_mode_outside_the_start_is_found(solver, count, unsharded_layout):
     start, data, expected = before_and_after(solver)

@@ -38,6 +38,7 @@ def record(n=40):
     return labelled((values + 0.3 * rng.standard_normal((n, 80))).reshape(n, 8, 10), freq="D")
 
 
+@pytest.mark.slow
 def test_the_fill_is_that_of_the_dense_iteration_on_uneven_steps(unsharded_layout):
     kept = np.delete(np.arange(40), [5, 6, 20])
     data = clouded(record(), 0.3)[kept]

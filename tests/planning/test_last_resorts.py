@@ -10,7 +10,7 @@ import pytest
 
 import teraeof as te
 from oracle import assert_matches, coslat, dense_eof, design_of, matrix_of
-from samples import CountingStore, clouded, field, laid_out, write_zarr
+from samples import CountingStore, clouded, field, laid_out, slow, write_zarr
 from teraeof.graph import tasks
 from teraeof.planning import planner
 
@@ -33,7 +33,7 @@ def dense_of(data, anomaly, detrend=False):
 
 
 @pytest.mark.parametrize("kind", ["maps", "tiles"])
-@pytest.mark.parametrize("days", [pytest.param(1, marks=pytest.mark.slow), 7, 100])
+@pytest.mark.parametrize("days", [slow(1), 7, 100])
 def test_a_long_cycle_is_surveyed_in_one_read(kind, days, tmp_path):
     data = field(1100, (6, 8), freq="D", dtype="f8")
     store = CountingStore(write_zarr(data, tmp_path / "a.zarr", {"time": days, "lon": 4}))
@@ -87,7 +87,7 @@ def test_threads_take_turns():
 
 
 @pytest.mark.parametrize("kind", ["series", "tiles"])
-@pytest.mark.parametrize("n_modes", [3, "auto"])
+@pytest.mark.parametrize("n_modes", [3, slow("auto")])
 def test_sharded_factors_give_the_fit_of_gathered_ones(kind, n_modes, tmp_path):
     data = clouded(field(spreads=[3, 2, 1], dtype="f8"))
     with laid_out("series"):

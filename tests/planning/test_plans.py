@@ -116,6 +116,7 @@ def test_the_modes_of_a_remedy_fit():
     assert archive_plan(shape, chunks, resources, modes).client_memory < 1e8
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*daily cycle")
 @pytest.mark.parametrize("name", GIANTS)
 def test_a_pass_over_terabytes_is_a_small_graph(name):

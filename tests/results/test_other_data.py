@@ -9,7 +9,7 @@ import xarray as xr
 
 import teraeof as te
 from oracle import assert_close, by_cell, coslat, design_of, matrix_of
-from samples import CountingStore, clouded, field, seasonal, smooth_field, write_zarr
+from samples import CountingStore, clouded, field, seasonal, slow, smooth_field, write_zarr
 from teraeof.cf.geometry import healpix
 
 OBSERVED = seasonal(field(dtype="f8"))
@@ -22,7 +22,7 @@ def anomalies(data, anomaly="month", detrend=True):
     return x - design @ np.linalg.lstsq(design, x)[0]
 
 
-@pytest.mark.parametrize("standardize", [False, True])
+@pytest.mark.parametrize("standardize", [slow(False), True])
 def test_a_model_loses_its_own_cycle_and_trend(standardize, layout):
     prepared = {"anomaly": "month", "detrend": True, "standardize": standardize}
     result = te.eof(OBSERVED, 3, weights="coslat", base_period=("2000", "2004"), **prepared)

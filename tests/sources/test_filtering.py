@@ -8,7 +8,7 @@ import xarray as xr
 
 import teraeof as te
 from oracle import assert_matches, dense_eof, matrix_of
-from samples import CountingStore, field, labelled, write_zarr
+from samples import CountingStore, field, labelled, slow, write_zarr
 from teraeof.graph.lazy_arrays import lazy_values
 from teraeof.options import Options
 from teraeof.sources.opening.variables import open_field
@@ -49,7 +49,7 @@ def test_the_response_to_waves(periods, passed):
     assert abs(found - waves * np.array(passed)).max() < 0.05
 
 
-@pytest.mark.parametrize("chunks", [{"time": 1}, {"lat": 2}, {"time": 50, "lon": 9}])
+@pytest.mark.parametrize("chunks", [slow({"time": 1}), slow({"lat": 2}), {"time": 50, "lon": 9}])
 def test_modes_of_a_band(layout, chunks, tmp_path):
     data = field(300, freq="D").where(lambda d: d.lon < 300)
     path = write_zarr(data, tmp_path / "a.zarr", chunks)

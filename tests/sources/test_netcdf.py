@@ -12,7 +12,7 @@ import xarray as xr
 
 import teraeof as te
 from oracle import assert_close, assert_matches, dense_eof, matrix_of
-from samples import field
+from samples import field, slow
 from teraeof.options import Options
 from teraeof.sources.netcdf import indexing, reader
 from teraeof.sources.netcdf.index import IndexRequest, NetCDFFile
@@ -62,7 +62,7 @@ def check(source, expected, **options):
     return result
 
 
-@pytest.mark.parametrize("unlimited", [[], ["time"]])
+@pytest.mark.parametrize("unlimited", [slow([]), ["time"]])
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_of_file(form, unlimited, tmp_path):
     expected = by_library(write(tmp_path, form=form, unlimited_dims=unlimited))

@@ -13,7 +13,7 @@ from zarr.codecs import BloscCodec, Crc32cCodec, GzipCodec, TransposeCodec, Zstd
 
 import teraeof as te
 from oracle import assert_matches, coslat, dense_eof, matrix_of
-from samples import CountingStore, field, write_zarr
+from samples import CountingStore, field, slow, write_zarr
 
 CHUNKS = {"time": 32, "lat": 5}
 STORES = {
@@ -61,7 +61,9 @@ def test_declared_fill_values_that_are_still_attributes(key):
     check_modes(data.fillna(-999).assign_attrs({key: np.float32(-999)}), data)
 
 
-@pytest.mark.parametrize("fill", [1e20, -1e34, 9.96921e36, -999, -9999, 32767, np.inf, -np.inf])
+@pytest.mark.parametrize(
+    "fill", [1e20, slow(-1e34), 9.96921e36, -999, slow(-9999), slow(32767), np.inf, slow(-np.inf)]
+)
 def test_undeclared_fills_and_infinities_are_named(fill, unsharded_layout):
     data = field().where(lambda d: d.lat < 40)
     for filled in (

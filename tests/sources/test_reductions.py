@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import teraeof as te
 from oracle import assert_close, assert_matches, coslat, dense_eof, matrix_of
-from samples import CountingStore, field, write_zarr
+from samples import CountingStore, field, slow, write_zarr
 from teraeof.graph.lazy_arrays import lazy_values
 from teraeof.options import Options
 from teraeof.sources.opening.variables import open_field
@@ -40,7 +40,9 @@ def agrees(result, expected, weights=None):
     np.testing.assert_array_equal(result.pcs.time, expected.time)
 
 
-@pytest.mark.parametrize("chunks", [{"time": 1}, {"time": 7}, {"lat": 2}, {"time": 50, "lon": 3}])
+@pytest.mark.parametrize(
+    "chunks", [slow({"time": 1}), slow({"time": 7}), slow({"lat": 2}), {"time": 50, "lon": 3}]
+)
 def test_all_the_means_at_once(layout, chunks, tmp_path):
     data = dated(480, "6h")
     data = xr.concat([data, data * 0.5], "member").transpose("time", ...)
@@ -83,7 +85,7 @@ def test_weeks_end_on_their_day():
 
 @pytest.mark.parametrize("calendar", CALENDARS)
 @pytest.mark.parametrize(
-    "rule,freq", [("QS-DEC", "D"), ("YS", "MS"), ("QS", "MS"), ("YS-DEC", "D")]
+    "rule,freq", [("QS-DEC", "D"), ("YS", "MS"), ("QS", "MS"), slow("YS-DEC", "D")]
 )
 def test_december_stays_with_its_own_winter(rule, freq, calendar):
     data = dated({"D": 1790, "MS": 60}[freq], freq, calendar=calendar, dtype="f8")

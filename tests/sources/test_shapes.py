@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import teraeof as te
-from samples import CountingStore, assert_same_modes, small, with_bounds, write_zarr
+from samples import CountingStore, assert_same_modes, slow, small, with_bounds, write_zarr
 
 DATA = small()
 MEMBERS = xr.concat([DATA, small(seed=1), small(seed=2)], "member")
@@ -20,7 +20,7 @@ LABELS = {
 
 
 @pytest.mark.parametrize("kind", LABELS)
-@pytest.mark.parametrize("dim", [["member", "time"], "time"])
+@pytest.mark.parametrize("dim", [slow(["member", "time"]), "time"])
 def test_string_labels(kind, dim, tmp_path):
     data = MEMBERS.assign_coords(member=LABELS[kind])
     for name in ("r.zarr", "r.nc"):

@@ -7,7 +7,7 @@ import xarray as xr
 
 import teraeof as te
 from oracle import assert_close, assert_matches, by_cell, coslat, dense_eof, matrix_of
-from samples import CountingStore, field, laid_out, write_zarr
+from samples import CountingStore, field, laid_out, slow, write_zarr
 
 W = te.weights
 P = 240
@@ -34,7 +34,7 @@ def full_metrics():
 
 
 @pytest.mark.parametrize("kind", full_metrics())
-@pytest.mark.parametrize("solver", ["krylov", "direct"])
+@pytest.mark.parametrize("solver", ["krylov", slow("direct")])
 def test_a_full_metric(kind, solver, unsharded_layout):
     data = field()
     weights, dense = full_metrics()[kind]
