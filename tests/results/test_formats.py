@@ -16,7 +16,7 @@ DATA = xr.load_dataarray(FOLDER / "data.nc")
 
 def stored_arrays(path):
     """Open a result's PCs, patterns and mean without teraeof. Of a pair, take the left field."""
-    with xr.open_datatree(path, engine="netcdf4") as tree:
+    with xr.open_datatree(path, engine="netcdf4", decode_timedelta=False) as tree:
         return tree.children.get("left", tree).to_dataset().load()
 
 
