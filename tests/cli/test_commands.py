@@ -284,3 +284,14 @@ def test_a_bounded_fill_of_every_date(run):
     assert filled.where(data.isnull()).min() == 279
     assert "--fill too" in run("gappy b.zarr --bounds 0 1", 2).err
     assert "bounds are" in run("gappy b.zarr --fill other.nc --bounds 1 0", 2).err
+
+
+@pytest.mark.parametrize("call,is_frozen", [("main()", True), ("main(sys.argv[1:])", False)])
+def test_only_our_own_process_has_its_imports_frozen(call, is_frozen, practice_files):
+    script = (
+        "import gc, sys; from teraeof.cli.main import main; before = gc.get_freeze_count(); "
+        f"print({call}, gc.isenabled(), gc.get_freeze_count() > before)"
+    )
+    command = [sys.executable, "-c", script, "eof", practice_files / "heights.nc"]
+    output = subprocess.check_output(command, text=True)
+    assert output.splitlines()[-1] == f"0 True {is_frozen}"

@@ -4,13 +4,14 @@ Modules that load NumPy, xarray or Dask are imported only once the command line 
 so that ``--help`` answers at once.
 """
 
+import gc
 import os
 import signal
 import sys
 import threading
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from importlib import import_module
 from typing import Any
 
@@ -42,7 +43,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             if name == "run":
                 name, from_job_file = read_job(provided["job"])
                 provided = from_job_file | provided
-            return _run_command(name, Settings(COMMANDS[name].flags, provided), console)
+            settings = Settings(COMMANDS[name].flags, provided)
+            return _run_command(name, settings, console, owns_process=arguments is None)
     except KeyboardInterrupt:
         message = "Interrupted."
         if "checkpoint" in provided:
@@ -78,13 +80,34 @@ def _showing_only_our_warnings(console: Console) -> Iterator[None]:
         yield
 
 
-def _run_command(name: str, settings: Settings, console: Console) -> int:
-    """Check the settings, call the command's handler, and return the exit status."""
+@contextmanager
+def _exempt_from_garbage_collection() -> Iterator[None]:
+    """Keep the garbage collector away from all that exists at the end of this block, for good.
+
+    Imports make many objects that last as long as the process. To search them for garbage, as they
+    are made and again at the exit, takes a good part of a small command's time.
+    """
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
+def _run_command(name: str, settings: Settings, console: Console, owns_process: bool) -> int:
+    """Check the settings, call the command's handler, and return the exit status.
+
+    ``owns_process`` is False if another program has passed ``main`` a command line. That program's
+    garbage collector is left alone.
+    """
     console.as_json = settings.json  # a job file can ask for it too
     console.conceal_secrets(settings.storage_option or {})
     console.conceal_secrets(settings.out_storage_option or {})
 
-    from teraeof.cli.validation import validate_settings
+    importing = _exempt_from_garbage_collection if owns_process else nullcontext
+    with importing():
+        from teraeof.cli.validation import validate_settings
 
     validate_settings(name, settings)
     if settings.check:
@@ -92,7 +115,9 @@ def _run_command(name: str, settings: Settings, console: Console) -> int:
         return DONE
 
     module_name, function_name = COMMANDS[name].handler.split(".")  # such as "fits.fit"
-    handler = getattr(import_module(f"teraeof.cli.{module_name}"), function_name)
+    with importing():
+        handler = getattr(import_module(f"teraeof.cli.{module_name}"), function_name)
+
     converged = handler(name, settings, console)  # None from a command that has no solver
     return NOT_CONVERGED if converged is False else DONE
 
