@@ -26,9 +26,9 @@ CHUNKINGS = {
 LAYOUTS = ("maps", "series", "tiles", "sharded series", "sharded tiles")
 
 
-def slow(*values):
+def slow(*values, id=None):
     """Mark one case of a parametrized test as slow, so that only CI runs it."""
-    return pytest.param(*values, marks=pytest.mark.slow)
+    return pytest.param(*values, id=id, marks=pytest.mark.slow)
 
 
 def labelled(values, start="2000-01-01", freq="MS", name="sst"):

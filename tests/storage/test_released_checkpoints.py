@@ -12,7 +12,7 @@ import pytest
 import xarray as xr
 
 import teraeof as te
-from samples import laid_out
+from samples import laid_out, slow
 from teraeof.storage import checkpoints
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -49,7 +49,7 @@ def stored_and_layouts():
         name = f"{stored.parent.name}/{stored.stem}"
         other = "series" if analysis_of(stored) in NEVER_ON_MAPS else "maps"
         cases.append(pytest.param(stored, "tiles", id=f"tiles-{name}"))
-        cases.append(pytest.param(stored, other, id=f"{other}-{name}", marks=pytest.mark.slow))
+        cases.append(slow(stored, other, id=f"{other}-{name}"))
     return cases
 
 
