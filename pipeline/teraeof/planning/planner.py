@@ -259,7 +259,7 @@ def _panel_kinds_to_try(
     """
     if requirements.weights_mix_cells:
         # A matrix of weights mixes all the cells between the two products, so series need a second
-        # pass too, and the matrix must be applied on the client. Only maps avoid that.
+        # pass too. A panel of maps has every cell, and does not.
         cheap_kinds = {"maps"}
     elif encoding == "exact" or requirements.solver == "coarse":
         # A second pass over floats in memory is cheap. The coarse solver makes only one product.

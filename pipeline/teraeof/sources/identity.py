@@ -178,7 +178,7 @@ def _digest_zarr_array(part: Part, reader: ZarrReader) -> str:
     if isinstance(store, LocalStore):
         return digest_files(str(store.root / reader.array.path))
 
-    if part.location:  # else the array may be a slice, which its store's version would not show
+    if part.location:  # we opened it, so an Icechunk session has no uncommitted changes
         icechunk_session = getattr(store, "session", None)
         if icechunk_session:
             return digest(icechunk_session.snapshot_id)

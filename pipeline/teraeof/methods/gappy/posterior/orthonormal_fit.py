@@ -147,7 +147,7 @@ def orthonormalise_fit(
     # The eigenvalues are the PCs' variances, unless shrinkage has damped the PCs or the method
     # has eigenvalues of its own.
     pcs = factors["dates"].means[:, :rank]
-    pc_variances = anomalies.sample_weights @ pcs**2 / (n_dates - 1)  # the PCs' means are zero
+    pc_variances = anomalies.sample_weights @ pcs**2 / (n_dates - 1)
     if is_shrunk:  # the sum of squares along each mode that the data would have without gaps
         squares = expected_squares(
             observations, factors, sums_by_date, sums_by_cell, noise_by_cell, rank
