@@ -74,6 +74,8 @@ def identify_calendar(attrs: Mapping[Any, Any]) -> str | None:
 def make_month_starts(months: Array, calendar: str) -> Array:
     """Return the first day of each month number, as NumPy's dates where the calendar allows."""
     reaches_year_zero = months.min() < 12  # month 12 is January of the year 1
+    if calendar in ("standard", "julian") and months.max() < 0:  # these have no year 0 to reach
+        reaches_year_zero = False
     if calendar == "proleptic_gregorian" and not reaches_year_zero:
         return (months - 12 * 1970).astype("datetime64[M]").astype("datetime64[s]")
 

@@ -36,8 +36,9 @@ _DAYS_PER_UNIT = {
     r"mins?|minutes?": 1 / 1440,
     r"s|secs?|seconds?": 1 / 86_400,
 }
-_UNIT_SINCE_EPOCH = re.compile(
-    r"(?:calendar[ _])?(?P<unit>\w+)\s+(?:since|after|from)\s+(?P<epoch>.+)"
+_UNIT = r"(?:\d{1,9}(?:\.\d{1,9})? ?)?[a-z_]{1,30}"  # such as "days" or "3 hours"
+_UNIT_SINCE_EPOCH = re.compile(  # with each of the words that UDUNITS allows for "since"
+    rf"(?:calendar[ _])?(?P<unit>{_UNIT})\s+(?:since|after|from|ref|@)\s+(?P<epoch>.+)"
 )
 _CLOCK = r"(?:[ t_]+(?P<clock>\d\d?(?::\d\d?(?::[\d.]+)?)?))?\s*(?:z|utc|gmt)?"
 _EPOCH_PATTERNS = (
@@ -52,13 +53,16 @@ _SPREADSHEET_EPOCH = np.datetime64("1899-12-30", "s")  # spreadsheets count a 29
 
 # The next three match units from which all but letters and % has been removed.
 _DIGIT_COUNTS = {  # of the date, before any decimal point
-    r"yyyymm|(monthas)?%y%m(%f)?": 6,
+    r"yyyym[mo]|(monthas)?%y%m(%f)?": 6,
     r"yyyymmdd(d+|f+)?|(dayas)?%y%m%d(%f)?": 8,
     r"yyyymmddhh|(houras)?%y%m%d%h": 10,
     r"yyyymmddhhmm|%y%m%d%h%m": 12,
     r"yyyymmddhhmmss|%y%m%d%h%m%s": 14,
 }
-_DECIMAL_YEAR_UNITS = r"(decimal|fractional)years?(ad|ce)?|yearsdecimal|yearas%y%f|yyyy(y+|f+)"
+_DECIMAL_YEAR_UNITS = (
+    r"(decimal|fractional)years?(ad|ce)?|yearsdecimal|yearas%y%f|yyyy(y+|f+)"
+    r"|(yyyy|years?)(and|plus)?fraction(of(the|a)?year)?"
+)
 _YEAR_UNITS = r"(calendar)?(years?|yrs?)(ad|ce)?"
 
 # The groups are the year, month, day, hour, minute and second.
@@ -194,7 +198,11 @@ def _guess_dates(values: Array, calendar: str, is_in_years: bool) -> Array | Non
 def _decode_counts(
     variable: xr.Variable, unit: str, epoch_text: str, calendar: str | None
 ) -> Array:
-    """Return the dates for units such as "days since 1900-01-01"."""
+    """Return the dates for units such as "days since 1900-01-01".
+
+    cftime is asked first, and then UDUNITS. Our own rules are for the epochs that both refuse.
+    """
+    # UDUNITS takes a month for a twelfth of a mean year, which is not what any writer means by it.
     is_in_years = re.fullmatch(r"years?|yrs?", unit)
     if is_in_years or re.fullmatch(r"mon(th)?s?", unit):
         months = _read_finite_values(variable)
@@ -203,33 +211,75 @@ def _decode_counts(
         # 360-day dates stand in for those of a calendar that cftime lacks.
         return _add_months(_parse_epoch(epoch_text), months, calendar or "360_day")
 
-    # Let xarray decode it only if the epoch is year-month-day, with a month and a day above 0.
-    # xarray passes other forms to pandas, which would guess at them.
-    if calendar is not None and re.match(r"\d{1,4}-0?[1-9]\d?-0?[1-9]", epoch_text):
-        attrs = {"units": str(variable.attrs["units"]).strip(), "calendar": calendar}
+    if calendar is not None and _is_plain_epoch(epoch_text):
         with suppress(ValueError, OverflowError):
-            encoded = xr.Variable(variable.dims, variable.values, attrs)
-            return xr.coders.CFDatetimeCoder().decode(encoded).values
+            return _decode_with_cftime(variable, unit, epoch_text, calendar)
 
-    days_per_unit = _get_days_per_unit(unit)
-    days = _read_finite_values(variable) * days_per_unit
-    epoch = _parse_epoch(epoch_text)
+    seconds_per_unit = find_seconds_per_unit(unit)
+    if seconds_per_unit is None:
+        raise ValueError("an unknown unit")
+    days = _read_finite_values(variable) * seconds_per_unit / calendars.SECONDS_PER_DAY
+    epoch = _parse_epoch_with_udunits(epoch_text) or _parse_epoch(epoch_text)
     if calendar is None:  # its months are given by the attribute month_lengths
         return calendars.decode_custom_calendar(days, epoch, variable.attrs)
     # Keep the standard calendar only for an epoch in its Julian part. For a later epoch it equals
     # the proleptic Gregorian, which also serves for the year 0 that the standard calendar lacks.
-    if not 0 < epoch.year < _FIRST_GREGORIAN_YEAR:
+    if epoch.year == 0 or epoch.year >= _FIRST_GREGORIAN_YEAR:
         calendar = _make_proleptic(calendar)
     month_start = calendars.make_month_starts(np.array([epoch.month_number]), calendar)
     return calendars.add_days(month_start, days + epoch.day - 1).reshape(days.shape)
 
 
-def _get_days_per_unit(unit: str) -> float:
-    """Return the length of a unit of time in days. Raise if it is not known."""
-    for pattern, days in _DAYS_PER_UNIT.items():
-        if re.fullmatch(pattern, unit):
-            return days
-    raise ValueError("an unknown unit")
+def _is_plain_epoch(text: str) -> bool:
+    """Return whether an epoch is year-month-day, with a month and a day above 0.
+
+    xarray would pass any other form to pandas, which guesses at it.
+    """
+    return re.match(r"[-+]?\d{1,9}-0?[1-9]\d?-0?[1-9]", text) is not None
+
+
+def _decode_with_cftime(variable: xr.Variable, unit: str, epoch_text: str, calendar: str) -> Array:
+    """Return the dates as cftime has them, but as NumPy's where xarray finds that those will do."""
+    # cftime would ignore an hour without its minutes, and UDUNITS does not.
+    epoch_text = re.sub(r"^(\S+?[ t]+\d\d?)( ?z| utc)?$", r"\1:00", epoch_text)
+    attrs = {"units": f"{unit} since {epoch_text.upper()}", "calendar": calendar}
+    encoded = xr.Variable(variable.dims, variable.values, attrs)
+    return xr.coders.CFDatetimeCoder().decode(encoded).values
+
+
+def find_seconds_per_unit(unit: object) -> float | None:
+    """Return the length of a unit of time, such as "hours" or "3 hr"; None for any other."""
+    text = str(unit).strip()
+    for pattern, days in _DAYS_PER_UNIT.items():  # these spare the import of UDUNITS
+        if re.fullmatch(pattern, text):
+            return float(round(days * calendars.SECONDS_PER_DAY))
+    if not re.fullmatch(_UNIT, text):
+        return None
+
+    import cf_units
+
+    with suppress(ValueError), cf_units.suppress_errors():  # or UDUNITS prints them
+        # UDUNITS would convert a frequency too, by taking its reciprocal.
+        ratio = cf_units.Unit(f"({text}) / s")
+        return float(ratio.convert(1.0, cf_units.Unit("1")))
+    return None
+
+
+def _parse_epoch_with_udunits(text: str) -> Epoch | None:
+    """Return an epoch with a time zone, or one like 19900101T120000, in UTC; None for any other."""
+    is_packed = re.fullmatch(r"[1-9]\d{7}t\d{2,6}z?", text)
+    has_zone = _is_plain_epoch(text) and re.fullmatch(r"[1-9][\d-]+[ t][\d:.]+ ?[-+][\d:]+", text)
+    if not (is_packed or has_zone):
+        return None
+
+    import cf_units
+
+    since_1970 = "seconds since 1970-01-01"
+    with cf_units.suppress_errors():
+        seconds = cf_units.Unit(f"seconds since {text.upper()}").convert(0.0, since_1970)
+    date = cftime.num2date(round(seconds), since_1970)
+    clock = 3600 * date.hour + 60 * date.minute + date.second
+    return Epoch(date.year, date.month, date.day + clock / calendars.SECONDS_PER_DAY)
 
 
 def _parse_epoch(text: str) -> Epoch:
