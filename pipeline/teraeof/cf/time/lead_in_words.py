@@ -1,0 +1,68 @@
+"""How far the samples of one axis lead those of another that they are paired with, one by one."""
+
+import numpy as np
+
+from teraeof.cf.time.arithmetic import DAY
+from teraeof.cf.time.axis import TimeAxis
+from teraeof.cf.time.intervals import Step, count_in_words
+
+_MONTH_NAMES = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
+
+
+def measure_lead_in_months(left: TimeAxis, right: TimeAxis) -> float:
+    """Return the usual months from the middle of a left sample to that of its right partner."""
+    left_middles, right_middles = (
+        axis.require_dates().to_positions(np.array(axis.intervals[:2])).mean(axis=0)
+        for axis in (left, right)
+    )
+    return float(np.median(right_middles - left_middles))
+
+
+def measure_lead_in_seconds(left: TimeAxis, right: TimeAxis) -> float:
+    """Return the usual seconds from the middle of a left sample to that of its right partner.
+
+    They are counted in the left axis's calendar.
+    """
+    months, into_month = right.require_dates().split(right.intervals.middles)
+    right_middles = left.require_dates().month_starts(months) + into_month
+    return float(np.quantile(right_middles - left.intervals.middles, 0.5, method="lower"))
+
+
+def describe_lead(left: TimeAxis, right: TimeAxis, names: tuple[str, str]) -> str:
+    """Return a line such as "left leads by 3 months: Sep–Nov 1980 goes with Dec 1980–Feb 1981".
+
+    ``names`` are what to call the two.
+    """
+    if not left.is_dated or not right.is_dated:
+        lead = float(np.median(right.times - left.times)) / (left.step.size or 1)
+        amount = count_in_words(abs(round(lead, 2)), "step")
+    elif left.is_whole_months or right.is_whole_months:
+        lead = round(2 * measure_lead_in_months(left, right)) / 2
+        amount = count_in_words(abs(lead), "month")
+    else:
+        lead = measure_lead_in_seconds(left, right)
+        amount = Step(abs(lead)).describe()
+
+    if left.intervals.are_doubtful or right.intervals.are_doubtful:
+        amount = f"about {amount}"
+    example = f"{describe_sample(left, 0)} goes with {describe_sample(right, 0)}"
+    if not lead:
+        return f"neither leads: {example}"
+    return f"{names[0] if lead > 0 else names[1]} leads by {amount}: {example}"
+
+
+def describe_sample(axis: TimeAxis, position: int) -> str:
+    """Return what a sample stands for, such as "May 1980" or "Sep–Nov 1980"; or else its time."""
+    sample = axis.take([position])
+    if sample.calendar is None or sample.intervals.are_doubtful or not sample.is_whole_months:
+        return axis.format(position)
+
+    starts, ends, _ = sample.intervals
+    months = sample.calendar.months_of(np.concatenate([starts, ends - DAY]))
+    first, last = (_MONTH_NAMES[month % 12] for month in months)
+    first_year, last_year = sample.calendar.years_of(months)
+    if months[0] == months[1]:
+        return f"{first} {first_year}"
+    if first_year == last_year:
+        return f"{first}–{last} {last_year}"
+    return f"{first} {first_year}–{last} {last_year}"
