@@ -24,20 +24,44 @@ def coslat(array):
     return cell_weights(np.cos(np.deg2rad(array.lat)), array)
 
 
+def month_edges(time):
+    """Return the first days of the samples' months and of the next, or None unless it is monthly."""
+    months = time.values.astype("datetime64[M]")
+    if len(np.unique(months)) < len(months):
+        return None
+    return months.astype("datetime64[D]"), (months + 1).astype("datetime64[D]")
+
+
+def _mean_waves_of_months(months, k):
+    """Return the means of exp(2πik t / year) over months, by quadrature, in a mean year."""
+    lengths = np.array([31, 28.25, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31])
+    nodes, weights = np.polynomial.legendre.leggauss(12)
+    days = (np.cumsum(lengths) - lengths / 2)[:, None] + lengths[:, None] / 2 * nodes
+    return (np.exp(2j * np.pi * k * days / 365.25) @ weights / 2)[months - 1]
+
+
 def design_of(time, anomaly, detrend, diurnal=False):
-    """Return the columns that are regressed out of every cell."""
+    """Return the columns that are regressed out of every cell. A monthly sample is a mean."""
     columns = [np.ones(len(time))]
+    edges = month_edges(time)
 
     if anomaly == "harmonic":
         day = time.dt.dayofyear - 1 + time.dt.hour / 24
         angle = 2 * np.pi * (day / time.dt.days_in_year).values
         for k in (1, 2, 3):
-            columns += [np.cos(k * angle), np.sin(k * angle)]
+            wave = (
+                _mean_waves_of_months(time.dt.month.values, k) if edges else np.exp(1j * k * angle)
+            )
+            columns += [wave.real, wave.imag]
     if anomaly in ("month", "dayofyear"):
         columns += _indicators(getattr(time.dt, anomaly).values)
     if diurnal:
         columns += _indicators(time.dt.hour.values)
-    if detrend:
+    if detrend and edges:
+        columns.append(
+            (edges[0].astype(float) + edges[1].astype(float)) / 2 - edges[0][0].astype(float)
+        )
+    elif detrend:
         columns.append(((time - time[0]) / np.timedelta64(1, "D")).values)
     return np.column_stack(columns).astype(float)
 

@@ -29,10 +29,11 @@ def cca(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
         left_options: Mapping[str, Any] | None = None,
         right_options: Mapping[str, Any] | None = None, n_eofs: int | tuple[int, int] | None = None,
         variable: str | Sequence[str] | None = None, dim: str | Sequence[str] | None = None,
-        select: Mapping[str, Any] | None = None,
+        date_from: str | None = None, select: Mapping[str, Any] | None = None,
         missing_value: float | Sequence[float] | None = None, allow_absent_chunks: bool = False,
         csv: dict[str, Any] | None = None, storage_options: Mapping[str, Any] | None = None,
-        valid_range: Literal['auto', 'apply', 'ignore'] = 'auto', resample: str | None = None,
+        valid_range: Literal['auto', 'apply', 'ignore'] = 'auto', accumulated: bool = False,
+        resample: str | None = None, weight_by_days: bool = False,
         average: str | Sequence[str] | None = None, coarsen: Mapping[str, int] | None = None,
         log: bool = False, log_offset: float = 0.0, periods: tuple[Any, Any] | None = None,
         weights: te.weights.Weights | ArrayLike | dict[str, Any] | Sequence[Any] | None = 'auto',
@@ -72,7 +73,11 @@ def cca(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
         of u. If the source has only one candidate, it need not be named.
     dim : str | Sequence[str] | None, default None
         The dimension that holds the samples, or several, such as time and ensemble member. By
-        default it is the time axis.
+        default it is the time axis. For forecasts, valid_time puts all starts and leads in a
+        row.
+    date_from : str | None, default None
+        Where to find the date of files that hold none: in their names, by a format such as
+        %Y%m%d, or in a global attribute, such as time_coverage_start.
     select : Mapping[str, Any] | None, default None
         The subset to read, with both ends included: {"time": ("1980", "2010"), "season": "DJF",
         "hour": 12, "step": 5, "levels": [500], "lat": (20, 90), "lon": (-80, 40)}. Longitudes
@@ -90,10 +95,16 @@ def cca(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
     valid_range : Literal['auto', 'apply', 'ignore'], default 'auto'
         Whether to mask values outside the valid range that the file declares. With auto they
         are masked, unless that would mask most of the data.
+    accumulated : bool, default False
+        The values are running totals since the start of each forecast, as rain often is.
+        Analyse the amount in each step instead.
     resample : str | None, default None
         Analyse means over calendar periods, such as 1D (daily), 1MS (monthly), QS-DEC
         (seasonal) or YS (annual). Incomplete periods are left out, and each mean is of the
         values that are present.
+    weight_by_days : bool, default False
+        In the means of resample, weight each month by its days, so that February counts less
+        than January. By default all samples count alike.
     average : str | Sequence[str] | None, default None
         Average over this dimension of the grid, or several, with cells weighted by their area.
         The longitude gives a zonal mean.
@@ -166,10 +177,11 @@ def cca(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
 
 def complex_eof(data: Source, n_modes: int | str | None=None, *,
         variable: str | Sequence[str] | None = None, dim: str | Sequence[str] | None = None,
-        select: Mapping[str, Any] | None = None,
+        date_from: str | None = None, select: Mapping[str, Any] | None = None,
         missing_value: float | Sequence[float] | None = None, allow_absent_chunks: bool = False,
         csv: dict[str, Any] | None = None, storage_options: Mapping[str, Any] | None = None,
-        valid_range: Literal['auto', 'apply', 'ignore'] = 'auto', resample: str | None = None,
+        valid_range: Literal['auto', 'apply', 'ignore'] = 'auto', accumulated: bool = False,
+        resample: str | None = None, weight_by_days: bool = False,
         average: str | Sequence[str] | None = None, coarsen: Mapping[str, int] | None = None,
         log: bool = False, log_offset: float = 0.0, periods: tuple[Any, Any] | None = None,
         weights: te.weights.Weights | ArrayLike | dict[str, Any] | Sequence[Any] | None = 'auto',
@@ -199,7 +211,11 @@ def complex_eof(data: Source, n_modes: int | str | None=None, *,
         of u. If the source has only one candidate, it need not be named.
     dim : str | Sequence[str] | None, default None
         The dimension that holds the samples, or several, such as time and ensemble member. By
-        default it is the time axis.
+        default it is the time axis. For forecasts, valid_time puts all starts and leads in a
+        row.
+    date_from : str | None, default None
+        Where to find the date of files that hold none: in their names, by a format such as
+        %Y%m%d, or in a global attribute, such as time_coverage_start.
     select : Mapping[str, Any] | None, default None
         The subset to read, with both ends included: {"time": ("1980", "2010"), "season": "DJF",
         "hour": 12, "step": 5, "levels": [500], "lat": (20, 90), "lon": (-80, 40)}. Longitudes
@@ -217,10 +233,16 @@ def complex_eof(data: Source, n_modes: int | str | None=None, *,
     valid_range : Literal['auto', 'apply', 'ignore'], default 'auto'
         Whether to mask values outside the valid range that the file declares. With auto they
         are masked, unless that would mask most of the data.
+    accumulated : bool, default False
+        The values are running totals since the start of each forecast, as rain often is.
+        Analyse the amount in each step instead.
     resample : str | None, default None
         Analyse means over calendar periods, such as 1D (daily), 1MS (monthly), QS-DEC
         (seasonal) or YS (annual). Incomplete periods are left out, and each mean is of the
         values that are present.
+    weight_by_days : bool, default False
+        In the means of resample, weight each month by its days, so that February counts less
+        than January. By default all samples count alike.
     average : str | Sequence[str] | None, default None
         Average over this dimension of the grid, or several, with cells weighted by their area.
         The longitude gives a zonal mean.
@@ -296,10 +318,11 @@ def eof(data: Source, n_modes: int | str | None=None, *, variance: float | None 
         start: te.EOFResult | str | os.PathLike[str] | None = None,
         rule: Literal['modified-n', 'diffusion'] = 'modified-n',
         variable: str | Sequence[str] | None = None, dim: str | Sequence[str] | None = None,
-        select: Mapping[str, Any] | None = None,
+        date_from: str | None = None, select: Mapping[str, Any] | None = None,
         missing_value: float | Sequence[float] | None = None, allow_absent_chunks: bool = False,
         csv: dict[str, Any] | None = None, storage_options: Mapping[str, Any] | None = None,
-        valid_range: Literal['auto', 'apply', 'ignore'] = 'auto', resample: str | None = None,
+        valid_range: Literal['auto', 'apply', 'ignore'] = 'auto', accumulated: bool = False,
+        resample: str | None = None, weight_by_days: bool = False,
         average: str | Sequence[str] | None = None, coarsen: Mapping[str, int] | None = None,
         log: bool = False, log_offset: float = 0.0, periods: tuple[Any, Any] | None = None,
         weights: te.weights.Weights | ArrayLike | dict[str, Any] | Sequence[Any] | None = 'auto',
@@ -341,7 +364,11 @@ def eof(data: Source, n_modes: int | str | None=None, *, variance: float | None 
         of u. If the source has only one candidate, it need not be named.
     dim : str | Sequence[str] | None, default None
         The dimension that holds the samples, or several, such as time and ensemble member. By
-        default it is the time axis.
+        default it is the time axis. For forecasts, valid_time puts all starts and leads in a
+        row.
+    date_from : str | None, default None
+        Where to find the date of files that hold none: in their names, by a format such as
+        %Y%m%d, or in a global attribute, such as time_coverage_start.
     select : Mapping[str, Any] | None, default None
         The subset to read, with both ends included: {"time": ("1980", "2010"), "season": "DJF",
         "hour": 12, "step": 5, "levels": [500], "lat": (20, 90), "lon": (-80, 40)}. Longitudes
@@ -359,10 +386,16 @@ def eof(data: Source, n_modes: int | str | None=None, *, variance: float | None 
     valid_range : Literal['auto', 'apply', 'ignore'], default 'auto'
         Whether to mask values outside the valid range that the file declares. With auto they
         are masked, unless that would mask most of the data.
+    accumulated : bool, default False
+        The values are running totals since the start of each forecast, as rain often is.
+        Analyse the amount in each step instead.
     resample : str | None, default None
         Analyse means over calendar periods, such as 1D (daily), 1MS (monthly), QS-DEC
         (seasonal) or YS (annual). Incomplete periods are left out, and each mean is of the
         values that are present.
+    weight_by_days : bool, default False
+        In the means of resample, weight each month by its days, so that February counts less
+        than January. By default all samples count alike.
     average : str | Sequence[str] | None, default None
         Average over this dimension of the grid, or several, with cells weighted by their area.
         The longitude gives a zonal mean.
@@ -436,10 +469,11 @@ def eof(data: Source, n_modes: int | str | None=None, *, variance: float | None 
 
 def extended_eof(data: Source, n_modes: int | str | None=None, *, lags: int | Iterable[int] = 12,
         variable: str | Sequence[str] | None = None, dim: str | Sequence[str] | None = None,
-        select: Mapping[str, Any] | None = None,
+        date_from: str | None = None, select: Mapping[str, Any] | None = None,
         missing_value: float | Sequence[float] | None = None, allow_absent_chunks: bool = False,
         csv: dict[str, Any] | None = None, storage_options: Mapping[str, Any] | None = None,
-        valid_range: Literal['auto', 'apply', 'ignore'] = 'auto', resample: str | None = None,
+        valid_range: Literal['auto', 'apply', 'ignore'] = 'auto', accumulated: bool = False,
+        resample: str | None = None, weight_by_days: bool = False,
         average: str | Sequence[str] | None = None, coarsen: Mapping[str, int] | None = None,
         log: bool = False, log_offset: float = 0.0, periods: tuple[Any, Any] | None = None,
         weights: te.weights.Weights | ArrayLike | dict[str, Any] | Sequence[Any] | None = 'auto',
@@ -471,7 +505,11 @@ def extended_eof(data: Source, n_modes: int | str | None=None, *, lags: int | It
         of u. If the source has only one candidate, it need not be named.
     dim : str | Sequence[str] | None, default None
         The dimension that holds the samples, or several, such as time and ensemble member. By
-        default it is the time axis.
+        default it is the time axis. For forecasts, valid_time puts all starts and leads in a
+        row.
+    date_from : str | None, default None
+        Where to find the date of files that hold none: in their names, by a format such as
+        %Y%m%d, or in a global attribute, such as time_coverage_start.
     select : Mapping[str, Any] | None, default None
         The subset to read, with both ends included: {"time": ("1980", "2010"), "season": "DJF",
         "hour": 12, "step": 5, "levels": [500], "lat": (20, 90), "lon": (-80, 40)}. Longitudes
@@ -489,10 +527,16 @@ def extended_eof(data: Source, n_modes: int | str | None=None, *, lags: int | It
     valid_range : Literal['auto', 'apply', 'ignore'], default 'auto'
         Whether to mask values outside the valid range that the file declares. With auto they
         are masked, unless that would mask most of the data.
+    accumulated : bool, default False
+        The values are running totals since the start of each forecast, as rain often is.
+        Analyse the amount in each step instead.
     resample : str | None, default None
         Analyse means over calendar periods, such as 1D (daily), 1MS (monthly), QS-DEC
         (seasonal) or YS (annual). Incomplete periods are left out, and each mean is of the
         values that are present.
+    weight_by_days : bool, default False
+        In the means of resample, weight each month by its days, so that February counts less
+        than January. By default all samples count alike.
     average : str | Sequence[str] | None, default None
         Average over this dimension of the grid, or several, with cells weighted by their area.
         The longitude gives a zonal mean.
@@ -568,10 +612,12 @@ def gappy_eof(data: Source, n_modes: int | str='auto', *,
         entry_weights: xr.DataArray | None = None, shrinkage: float = 1.0,
         holdout: xr.DataArray | None = None, max_modes: int = 30, time_filter: float = 0.0,
         time_filter_steps: int = 3, variable: str | Sequence[str] | None = None,
-        dim: str | Sequence[str] | None = None, select: Mapping[str, Any] | None = None,
+        dim: str | Sequence[str] | None = None, date_from: str | None = None,
+        select: Mapping[str, Any] | None = None,
         missing_value: float | Sequence[float] | None = None, allow_absent_chunks: bool = False,
         csv: dict[str, Any] | None = None, storage_options: Mapping[str, Any] | None = None,
-        valid_range: Literal['auto', 'apply', 'ignore'] = 'auto', resample: str | None = None,
+        valid_range: Literal['auto', 'apply', 'ignore'] = 'auto', accumulated: bool = False,
+        resample: str | None = None, weight_by_days: bool = False,
         average: str | Sequence[str] | None = None, coarsen: Mapping[str, int] | None = None,
         log: bool = False, log_offset: float = 0.0, periods: tuple[Any, Any] | None = None,
         weights: te.weights.Weights | ArrayLike | dict[str, Any] | Sequence[Any] | None = 'auto',
@@ -617,7 +663,11 @@ def gappy_eof(data: Source, n_modes: int | str='auto', *,
         of u. If the source has only one candidate, it need not be named.
     dim : str | Sequence[str] | None, default None
         The dimension that holds the samples, or several, such as time and ensemble member. By
-        default it is the time axis.
+        default it is the time axis. For forecasts, valid_time puts all starts and leads in a
+        row.
+    date_from : str | None, default None
+        Where to find the date of files that hold none: in their names, by a format such as
+        %Y%m%d, or in a global attribute, such as time_coverage_start.
     select : Mapping[str, Any] | None, default None
         The subset to read, with both ends included: {"time": ("1980", "2010"), "season": "DJF",
         "hour": 12, "step": 5, "levels": [500], "lat": (20, 90), "lon": (-80, 40)}. Longitudes
@@ -635,10 +685,16 @@ def gappy_eof(data: Source, n_modes: int | str='auto', *,
     valid_range : Literal['auto', 'apply', 'ignore'], default 'auto'
         Whether to mask values outside the valid range that the file declares. With auto they
         are masked, unless that would mask most of the data.
+    accumulated : bool, default False
+        The values are running totals since the start of each forecast, as rain often is.
+        Analyse the amount in each step instead.
     resample : str | None, default None
         Analyse means over calendar periods, such as 1D (daily), 1MS (monthly), QS-DEC
         (seasonal) or YS (annual). Incomplete periods are left out, and each mean is of the
         values that are present.
+    weight_by_days : bool, default False
+        In the means of resample, weight each month by its days, so that February counts less
+        than January. By default all samples count alike.
     average : str | Sequence[str] | None, default None
         Average over this dimension of the grid, or several, with cells weighted by their area.
         The longitude gives a zonal mean.
@@ -711,10 +767,11 @@ def gappy_eof(data: Source, n_modes: int | str='auto', *,
 
 def hilbert_eof(data: Source, n_modes: int | str | None=None, *,
         variable: str | Sequence[str] | None = None, dim: str | Sequence[str] | None = None,
-        select: Mapping[str, Any] | None = None,
+        date_from: str | None = None, select: Mapping[str, Any] | None = None,
         missing_value: float | Sequence[float] | None = None, allow_absent_chunks: bool = False,
         csv: dict[str, Any] | None = None, storage_options: Mapping[str, Any] | None = None,
-        valid_range: Literal['auto', 'apply', 'ignore'] = 'auto', resample: str | None = None,
+        valid_range: Literal['auto', 'apply', 'ignore'] = 'auto', accumulated: bool = False,
+        resample: str | None = None, weight_by_days: bool = False,
         average: str | Sequence[str] | None = None, coarsen: Mapping[str, int] | None = None,
         log: bool = False, log_offset: float = 0.0, periods: tuple[Any, Any] | None = None,
         weights: te.weights.Weights | ArrayLike | dict[str, Any] | Sequence[Any] | None = 'auto',
@@ -744,7 +801,11 @@ def hilbert_eof(data: Source, n_modes: int | str | None=None, *,
         of u. If the source has only one candidate, it need not be named.
     dim : str | Sequence[str] | None, default None
         The dimension that holds the samples, or several, such as time and ensemble member. By
-        default it is the time axis.
+        default it is the time axis. For forecasts, valid_time puts all starts and leads in a
+        row.
+    date_from : str | None, default None
+        Where to find the date of files that hold none: in their names, by a format such as
+        %Y%m%d, or in a global attribute, such as time_coverage_start.
     select : Mapping[str, Any] | None, default None
         The subset to read, with both ends included: {"time": ("1980", "2010"), "season": "DJF",
         "hour": 12, "step": 5, "levels": [500], "lat": (20, 90), "lon": (-80, 40)}. Longitudes
@@ -762,10 +823,16 @@ def hilbert_eof(data: Source, n_modes: int | str | None=None, *,
     valid_range : Literal['auto', 'apply', 'ignore'], default 'auto'
         Whether to mask values outside the valid range that the file declares. With auto they
         are masked, unless that would mask most of the data.
+    accumulated : bool, default False
+        The values are running totals since the start of each forecast, as rain often is.
+        Analyse the amount in each step instead.
     resample : str | None, default None
         Analyse means over calendar periods, such as 1D (daily), 1MS (monthly), QS-DEC
         (seasonal) or YS (annual). Incomplete periods are left out, and each mean is of the
         values that are present.
+    weight_by_days : bool, default False
+        In the means of resample, weight each month by its days, so that February counts less
+        than January. By default all samples count alike.
     average : str | Sequence[str] | None, default None
         Average over this dimension of the grid, or several, with cells weighted by their area.
         The longitude gives a zonal mean.
@@ -839,10 +906,12 @@ def hilbert_eof(data: Source, n_modes: int | str | None=None, *,
 def hilbert_mca(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
         left_options: Mapping[str, Any] | None = None,
         right_options: Mapping[str, Any] | None = None, variable: str | Sequence[str] | None = None,
-        dim: str | Sequence[str] | None = None, select: Mapping[str, Any] | None = None,
+        dim: str | Sequence[str] | None = None, date_from: str | None = None,
+        select: Mapping[str, Any] | None = None,
         missing_value: float | Sequence[float] | None = None, allow_absent_chunks: bool = False,
         csv: dict[str, Any] | None = None, storage_options: Mapping[str, Any] | None = None,
-        valid_range: Literal['auto', 'apply', 'ignore'] = 'auto', resample: str | None = None,
+        valid_range: Literal['auto', 'apply', 'ignore'] = 'auto', accumulated: bool = False,
+        resample: str | None = None, weight_by_days: bool = False,
         average: str | Sequence[str] | None = None, coarsen: Mapping[str, int] | None = None,
         log: bool = False, log_offset: float = 0.0, periods: tuple[Any, Any] | None = None,
         weights: te.weights.Weights | ArrayLike | dict[str, Any] | Sequence[Any] | None = 'auto',
@@ -879,7 +948,11 @@ def hilbert_mca(left: Source, right: Source, n_modes: int | None=None, *, lag: i
         of u. If the source has only one candidate, it need not be named.
     dim : str | Sequence[str] | None, default None
         The dimension that holds the samples, or several, such as time and ensemble member. By
-        default it is the time axis.
+        default it is the time axis. For forecasts, valid_time puts all starts and leads in a
+        row.
+    date_from : str | None, default None
+        Where to find the date of files that hold none: in their names, by a format such as
+        %Y%m%d, or in a global attribute, such as time_coverage_start.
     select : Mapping[str, Any] | None, default None
         The subset to read, with both ends included: {"time": ("1980", "2010"), "season": "DJF",
         "hour": 12, "step": 5, "levels": [500], "lat": (20, 90), "lon": (-80, 40)}. Longitudes
@@ -897,10 +970,16 @@ def hilbert_mca(left: Source, right: Source, n_modes: int | None=None, *, lag: i
     valid_range : Literal['auto', 'apply', 'ignore'], default 'auto'
         Whether to mask values outside the valid range that the file declares. With auto they
         are masked, unless that would mask most of the data.
+    accumulated : bool, default False
+        The values are running totals since the start of each forecast, as rain often is.
+        Analyse the amount in each step instead.
     resample : str | None, default None
         Analyse means over calendar periods, such as 1D (daily), 1MS (monthly), QS-DEC
         (seasonal) or YS (annual). Incomplete periods are left out, and each mean is of the
         values that are present.
+    weight_by_days : bool, default False
+        In the means of resample, weight each month by its days, so that February counts less
+        than January. By default all samples count alike.
     average : str | Sequence[str] | None, default None
         Average over this dimension of the grid, or several, with cells weighted by their area.
         The longitude gives a zonal mean.
@@ -977,10 +1056,11 @@ def mca(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
         right_options: Mapping[str, Any] | None = None,
         gaps: Literal['fill', 'pairwise'] | None = None,
         variable: str | Sequence[str] | None = None, dim: str | Sequence[str] | None = None,
-        select: Mapping[str, Any] | None = None,
+        date_from: str | None = None, select: Mapping[str, Any] | None = None,
         missing_value: float | Sequence[float] | None = None, allow_absent_chunks: bool = False,
         csv: dict[str, Any] | None = None, storage_options: Mapping[str, Any] | None = None,
-        valid_range: Literal['auto', 'apply', 'ignore'] = 'auto', resample: str | None = None,
+        valid_range: Literal['auto', 'apply', 'ignore'] = 'auto', accumulated: bool = False,
+        resample: str | None = None, weight_by_days: bool = False,
         average: str | Sequence[str] | None = None, coarsen: Mapping[str, int] | None = None,
         log: bool = False, log_offset: float = 0.0, periods: tuple[Any, Any] | None = None,
         weights: te.weights.Weights | ArrayLike | dict[str, Any] | Sequence[Any] | None = 'auto',
@@ -1019,7 +1099,11 @@ def mca(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
         of u. If the source has only one candidate, it need not be named.
     dim : str | Sequence[str] | None, default None
         The dimension that holds the samples, or several, such as time and ensemble member. By
-        default it is the time axis.
+        default it is the time axis. For forecasts, valid_time puts all starts and leads in a
+        row.
+    date_from : str | None, default None
+        Where to find the date of files that hold none: in their names, by a format such as
+        %Y%m%d, or in a global attribute, such as time_coverage_start.
     select : Mapping[str, Any] | None, default None
         The subset to read, with both ends included: {"time": ("1980", "2010"), "season": "DJF",
         "hour": 12, "step": 5, "levels": [500], "lat": (20, 90), "lon": (-80, 40)}. Longitudes
@@ -1037,10 +1121,16 @@ def mca(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
     valid_range : Literal['auto', 'apply', 'ignore'], default 'auto'
         Whether to mask values outside the valid range that the file declares. With auto they
         are masked, unless that would mask most of the data.
+    accumulated : bool, default False
+        The values are running totals since the start of each forecast, as rain often is.
+        Analyse the amount in each step instead.
     resample : str | None, default None
         Analyse means over calendar periods, such as 1D (daily), 1MS (monthly), QS-DEC
         (seasonal) or YS (annual). Incomplete periods are left out, and each mean is of the
         values that are present.
+    weight_by_days : bool, default False
+        In the means of resample, weight each month by its days, so that February counts less
+        than January. By default all samples count alike.
     average : str | Sequence[str] | None, default None
         Average over this dimension of the grid, or several, with cells weighted by their area.
         The longitude gives a zonal mean.
@@ -1114,10 +1204,11 @@ def mca(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
 
 def pattern_index(data: Source, pattern: xr.DataArray | Mapping[Any, xr.DataArray], *,
         variable: str | Sequence[str] | None = None, dim: str | Sequence[str] | None = None,
-        select: Mapping[str, Any] | None = None,
+        date_from: str | None = None, select: Mapping[str, Any] | None = None,
         missing_value: float | Sequence[float] | None = None, allow_absent_chunks: bool = False,
         csv: dict[str, Any] | None = None, storage_options: Mapping[str, Any] | None = None,
-        valid_range: Literal['auto', 'apply', 'ignore'] = 'auto', resample: str | None = None,
+        valid_range: Literal['auto', 'apply', 'ignore'] = 'auto', accumulated: bool = False,
+        resample: str | None = None, weight_by_days: bool = False,
         average: str | Sequence[str] | None = None, coarsen: Mapping[str, int] | None = None,
         log: bool = False, log_offset: float = 0.0, periods: tuple[Any, Any] | None = None,
         weights: te.weights.Weights | ArrayLike | dict[str, Any] | Sequence[Any] | None = 'auto',
@@ -1149,7 +1240,11 @@ def pattern_index(data: Source, pattern: xr.DataArray | Mapping[Any, xr.DataArra
         of u. If the source has only one candidate, it need not be named.
     dim : str | Sequence[str] | None, default None
         The dimension that holds the samples, or several, such as time and ensemble member. By
-        default it is the time axis.
+        default it is the time axis. For forecasts, valid_time puts all starts and leads in a
+        row.
+    date_from : str | None, default None
+        Where to find the date of files that hold none: in their names, by a format such as
+        %Y%m%d, or in a global attribute, such as time_coverage_start.
     select : Mapping[str, Any] | None, default None
         The subset to read, with both ends included: {"time": ("1980", "2010"), "season": "DJF",
         "hour": 12, "step": 5, "levels": [500], "lat": (20, 90), "lon": (-80, 40)}. Longitudes
@@ -1167,10 +1262,16 @@ def pattern_index(data: Source, pattern: xr.DataArray | Mapping[Any, xr.DataArra
     valid_range : Literal['auto', 'apply', 'ignore'], default 'auto'
         Whether to mask values outside the valid range that the file declares. With auto they
         are masked, unless that would mask most of the data.
+    accumulated : bool, default False
+        The values are running totals since the start of each forecast, as rain often is.
+        Analyse the amount in each step instead.
     resample : str | None, default None
         Analyse means over calendar periods, such as 1D (daily), 1MS (monthly), QS-DEC
         (seasonal) or YS (annual). Incomplete periods are left out, and each mean is of the
         values that are present.
+    weight_by_days : bool, default False
+        In the means of resample, weight each month by its days, so that February counts less
+        than January. By default all samples count alike.
     average : str | Sequence[str] | None, default None
         Average over this dimension of the grid, or several, with cells weighted by their area.
         The longitude gives a zonal mean.
@@ -1246,10 +1347,11 @@ def plan(data: Source, n_modes: int | str | None=None, *,
         start: te.EOFResult | str | os.PathLike[str] | None = None,
         rule: Literal['modified-n', 'diffusion'] = 'modified-n',
         variable: str | Sequence[str] | None = None, dim: str | Sequence[str] | None = None,
-        select: Mapping[str, Any] | None = None,
+        date_from: str | None = None, select: Mapping[str, Any] | None = None,
         missing_value: float | Sequence[float] | None = None, allow_absent_chunks: bool = False,
         csv: dict[str, Any] | None = None, storage_options: Mapping[str, Any] | None = None,
-        valid_range: Literal['auto', 'apply', 'ignore'] = 'auto', resample: str | None = None,
+        valid_range: Literal['auto', 'apply', 'ignore'] = 'auto', accumulated: bool = False,
+        resample: str | None = None, weight_by_days: bool = False,
         average: str | Sequence[str] | None = None, coarsen: Mapping[str, int] | None = None,
         log: bool = False, log_offset: float = 0.0, periods: tuple[Any, Any] | None = None,
         weights: te.weights.Weights | ArrayLike | dict[str, Any] | Sequence[Any] | None = 'auto',
@@ -1296,7 +1398,11 @@ def plan(data: Source, n_modes: int | str | None=None, *,
         of u. If the source has only one candidate, it need not be named.
     dim : str | Sequence[str] | None, default None
         The dimension that holds the samples, or several, such as time and ensemble member. By
-        default it is the time axis.
+        default it is the time axis. For forecasts, valid_time puts all starts and leads in a
+        row.
+    date_from : str | None, default None
+        Where to find the date of files that hold none: in their names, by a format such as
+        %Y%m%d, or in a global attribute, such as time_coverage_start.
     select : Mapping[str, Any] | None, default None
         The subset to read, with both ends included: {"time": ("1980", "2010"), "season": "DJF",
         "hour": 12, "step": 5, "levels": [500], "lat": (20, 90), "lon": (-80, 40)}. Longitudes
@@ -1314,10 +1420,16 @@ def plan(data: Source, n_modes: int | str | None=None, *,
     valid_range : Literal['auto', 'apply', 'ignore'], default 'auto'
         Whether to mask values outside the valid range that the file declares. With auto they
         are masked, unless that would mask most of the data.
+    accumulated : bool, default False
+        The values are running totals since the start of each forecast, as rain often is.
+        Analyse the amount in each step instead.
     resample : str | None, default None
         Analyse means over calendar periods, such as 1D (daily), 1MS (monthly), QS-DEC
         (seasonal) or YS (annual). Incomplete periods are left out, and each mean is of the
         values that are present.
+    weight_by_days : bool, default False
+        In the means of resample, weight each month by its days, so that February counts less
+        than January. By default all samples count alike.
     average : str | Sequence[str] | None, default None
         Average over this dimension of the grid, or several, with cells weighted by their area.
         The longitude gives a zonal mean.
@@ -1392,10 +1504,11 @@ def rda(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
         left_options: Mapping[str, Any] | None = None,
         right_options: Mapping[str, Any] | None = None, n_eofs: int | None = None,
         variable: str | Sequence[str] | None = None, dim: str | Sequence[str] | None = None,
-        select: Mapping[str, Any] | None = None,
+        date_from: str | None = None, select: Mapping[str, Any] | None = None,
         missing_value: float | Sequence[float] | None = None, allow_absent_chunks: bool = False,
         csv: dict[str, Any] | None = None, storage_options: Mapping[str, Any] | None = None,
-        valid_range: Literal['auto', 'apply', 'ignore'] = 'auto', resample: str | None = None,
+        valid_range: Literal['auto', 'apply', 'ignore'] = 'auto', accumulated: bool = False,
+        resample: str | None = None, weight_by_days: bool = False,
         average: str | Sequence[str] | None = None, coarsen: Mapping[str, int] | None = None,
         log: bool = False, log_offset: float = 0.0, periods: tuple[Any, Any] | None = None,
         weights: te.weights.Weights | ArrayLike | dict[str, Any] | Sequence[Any] | None = 'auto',
@@ -1436,7 +1549,11 @@ def rda(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
         of u. If the source has only one candidate, it need not be named.
     dim : str | Sequence[str] | None, default None
         The dimension that holds the samples, or several, such as time and ensemble member. By
-        default it is the time axis.
+        default it is the time axis. For forecasts, valid_time puts all starts and leads in a
+        row.
+    date_from : str | None, default None
+        Where to find the date of files that hold none: in their names, by a format such as
+        %Y%m%d, or in a global attribute, such as time_coverage_start.
     select : Mapping[str, Any] | None, default None
         The subset to read, with both ends included: {"time": ("1980", "2010"), "season": "DJF",
         "hour": 12, "step": 5, "levels": [500], "lat": (20, 90), "lon": (-80, 40)}. Longitudes
@@ -1454,10 +1571,16 @@ def rda(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
     valid_range : Literal['auto', 'apply', 'ignore'], default 'auto'
         Whether to mask values outside the valid range that the file declares. With auto they
         are masked, unless that would mask most of the data.
+    accumulated : bool, default False
+        The values are running totals since the start of each forecast, as rain often is.
+        Analyse the amount in each step instead.
     resample : str | None, default None
         Analyse means over calendar periods, such as 1D (daily), 1MS (monthly), QS-DEC
         (seasonal) or YS (annual). Incomplete periods are left out, and each mean is of the
         values that are present.
+    weight_by_days : bool, default False
+        In the means of resample, weight each month by its days, so that February counts less
+        than January. By default all samples count alike.
     average : str | Sequence[str] | None, default None
         Average over this dimension of the grid, or several, with cells weighted by their area.
         The longitude gives a zonal mean.
@@ -1531,10 +1654,11 @@ def rda(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
 
 def regress(data: Source, index: xr.DataArray | Location, *,
         variable: str | Sequence[str] | None = None, dim: str | Sequence[str] | None = None,
-        select: Mapping[str, Any] | None = None,
+        date_from: str | None = None, select: Mapping[str, Any] | None = None,
         missing_value: float | Sequence[float] | None = None, allow_absent_chunks: bool = False,
         csv: dict[str, Any] | None = None, storage_options: Mapping[str, Any] | None = None,
-        valid_range: Literal['auto', 'apply', 'ignore'] = 'auto', resample: str | None = None,
+        valid_range: Literal['auto', 'apply', 'ignore'] = 'auto', accumulated: bool = False,
+        resample: str | None = None, weight_by_days: bool = False,
         average: str | Sequence[str] | None = None, coarsen: Mapping[str, int] | None = None,
         log: bool = False, log_offset: float = 0.0, periods: tuple[Any, Any] | None = None,
         weights: te.weights.Weights | xr.DataArray | str | None = None,
@@ -1567,7 +1691,11 @@ def regress(data: Source, index: xr.DataArray | Location, *,
         of u. If the source has only one candidate, it need not be named.
     dim : str | Sequence[str] | None, default None
         The dimension that holds the samples, or several, such as time and ensemble member. By
-        default it is the time axis.
+        default it is the time axis. For forecasts, valid_time puts all starts and leads in a
+        row.
+    date_from : str | None, default None
+        Where to find the date of files that hold none: in their names, by a format such as
+        %Y%m%d, or in a global attribute, such as time_coverage_start.
     select : Mapping[str, Any] | None, default None
         The subset to read, with both ends included: {"time": ("1980", "2010"), "season": "DJF",
         "hour": 12, "step": 5, "levels": [500], "lat": (20, 90), "lon": (-80, 40)}. Longitudes
@@ -1585,10 +1713,16 @@ def regress(data: Source, index: xr.DataArray | Location, *,
     valid_range : Literal['auto', 'apply', 'ignore'], default 'auto'
         Whether to mask values outside the valid range that the file declares. With auto they
         are masked, unless that would mask most of the data.
+    accumulated : bool, default False
+        The values are running totals since the start of each forecast, as rain often is.
+        Analyse the amount in each step instead.
     resample : str | None, default None
         Analyse means over calendar periods, such as 1D (daily), 1MS (monthly), QS-DEC
         (seasonal) or YS (annual). Incomplete periods are left out, and each mean is of the
         values that are present.
+    weight_by_days : bool, default False
+        In the means of resample, weight each month by its days, so that February counts less
+        than January. By default all samples count alike.
     average : str | Sequence[str] | None, default None
         Average over this dimension of the grid, or several, with cells weighted by their area.
         The longitude gives a zonal mean.
@@ -1648,6 +1782,7 @@ def regress(data: Source, index: xr.DataArray | Location, *,
     -------
     DataArray, or one for each variable
         A map for each of the index's series. It is NaN where a cell has too few dates for a slope.
+        Its attribute ``lead`` says which dates were paired.
 
     Examples
     --------

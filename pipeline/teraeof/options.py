@@ -19,12 +19,32 @@ if TYPE_CHECKING:
     import teraeof as te
 
 # The options that change the data as they are read, in the order in which they are applied.
-REDUCTIONS = ("resample", "average", "coarsen", "log", "log_offset", "periods")
+REDUCTIONS = (
+    "accumulated",
+    "resample",
+    "weight_by_days",
+    "average",
+    "coarsen",
+    "log",
+    "log_offset",
+    "periods",
+)
+
+_SWITCHES = (
+    "accumulated",
+    "allow_absent_chunks",
+    "detrend",
+    "diurnal",
+    "log",
+    "standardize",
+    "weight_by_days",
+)
 
 # Results are saved with their options, in a format that has a version. These mark a dataclass's
-# field as new in version 2 or 3. Such a field is saved only if it differs from its default.
+# field as new in version 2, 3 or 4. Such a field is saved only if it differs from its default.
 FORMAT_2 = {"format": 2}
 FORMAT_3 = {"format": 3}
+FORMAT_4 = {"format": 4}
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +59,11 @@ class Options:
 
     dim: str | Sequence[str] | None = None
     """The dimension that holds the samples, or several, such as time and ensemble member. By
-    default it is the time axis."""
+    default it is the time axis. For forecasts, valid_time puts all starts and leads in a row."""
+
+    date_from: str | None = field(default=None, kw_only=True, metadata=FORMAT_4)
+    """Where to find the date of files that hold none: in their names, by a format such as %Y%m%d,
+    or in a global attribute, such as time_coverage_start."""
 
     select: Mapping[str, Any] | None = None
     """The subset to read, with both ends included: {"time": ("1980", "2010"), "season": "DJF",
@@ -68,10 +92,18 @@ class Options:
 
     # Reducing them as they are read
 
+    accumulated: bool = field(default=False, kw_only=True, metadata=FORMAT_4)
+    """The values are running totals since the start of each forecast, as rain often is. Analyse
+    the amount in each step instead."""
+
     resample: str | None = field(default=None, kw_only=True, metadata=FORMAT_2)
     """Analyse means over calendar periods, such as 1D (daily), 1MS (monthly), QS-DEC (seasonal) or
     YS (annual). Incomplete periods are left out, and each mean is of the values that are
     present."""
+
+    weight_by_days: bool = field(default=False, kw_only=True, metadata=FORMAT_4)
+    """In the means of resample, weight each month by its days, so that February counts less than
+    January. By default all samples count alike."""
 
     average: str | Sequence[str] | None = field(default=None, kw_only=True, metadata=FORMAT_2)
     """Average over this dimension of the grid, or several, with cells weighted by their area. The
@@ -174,11 +206,22 @@ class Options:
         if not isinstance(self.cache, bool) and self.cache not in ("auto", "disk"):
             raise InputError(f"cache is 'auto', 'disk', True or False, not {self.cache!r}.")
 
-        for name in ("log", "diurnal", "detrend", "standardize", "allow_absent_chunks"):
+        if not isinstance(self.date_from, str | None) or self.date_from == "":
+            raise InputError(
+                "date_from is a format such as '%Y%m%d', or the name of an attribute; it is "
+                f"{self.date_from!r}."
+            )
+
+        for name in _SWITCHES:
             value = getattr(self, name)
             # Going by the type's name admits NumPy's bool without importing NumPy.
             if type(value).__name__ != "bool":
                 raise InputError(f"{name} is True or False, not {value!r}.")
+        if self.weight_by_days and self.resample is None:
+            raise InputError(
+                "weight_by_days is for the means of resample. Pass that too, or to weight the "
+                "samples themselves, use weights=te.weights.area() * te.weights.time()."
+            )
 
     def _check_numbers(self) -> None:
         """Raise if a numeric option is not a number, or is out of range."""

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import teraeof as te
-from oracle import assert_close
+from oracle import assert_close, design_of
 from samples import clouded, field
 from teraeof.methods.gappy.fill import leverage_map
 
@@ -20,12 +20,8 @@ def seen_only(truth, dates):
 
 
 def dense_leverage(seen, anomaly, detrend):
-    time = TRUTH.time
-    angle = 2 * np.pi * (time.dt.dayofyear.values - 1) / time.dt.days_in_year.values
-    waves = [f(k * angle) for k in (1, 2, 3) for f in (np.cos, np.sin)]
-    months = [time.dt.month.values == month for month in range(2, 13)]
-    columns = [np.ones(72), *{"mean": [], "month": months, "harmonic": waves}[anomaly]]
-    design = np.column_stack(columns + [(time - time[0]).dt.days.values / 365] * detrend)
+    design = design_of(TRUTH.time, anomaly, detrend)
+    design /= abs(design).max(0)
     normal = design[seen].T @ design[seen]
     return (design * np.linalg.solve(normal, design.T).T).sum(1) - 1 / seen.sum()
 

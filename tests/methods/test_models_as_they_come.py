@@ -34,7 +34,7 @@ def test_the_references_season_holds_for_the_models(rule):
 @pytest.mark.filterwarnings("ignore:.*(incomplete|left out)")
 def test_a_reference_of_ready_made_winters():
     winters = te.eof(MONTHLY.resample(time="QS-DEC").mean()[4:-1:4], 2)
-    with pytest.raises(te.InputError, match=r"31 days apart.*resample"):
+    with pytest.raises(te.InputError, match=r"30.4 days apart.*resample"):
         te.compare_models(winters, {"monthly": MONTHLY})
     assert_perfect(winters, MONTHLY, resample="QS-DEC", select=WINTER)
 

@@ -23,7 +23,7 @@ def singular_values(left, right, dims=("time",)):
 def test_different_steps_are_pointed_out():
     daily = field(730, (3, 4), freq="D", dtype="f8")
     monthly = daily.resample(time="MS").mean()
-    with pytest.warns(te.DataWarning, match="31 days and the other by 1.*lag counts those"):
+    with pytest.warns(te.DataWarning, match="1 month and the other by 1 day.*lag counts those"):
         result = te.cca(monthly, daily, 1, lag=1, n_eofs=2)
     assert (result.predict(monthly).time == result.right.pcs.time).all()
 

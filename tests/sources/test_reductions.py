@@ -156,7 +156,9 @@ def test_an_hour_and_a_step():
     assert_same(reduced(data, select={"hour": [0, 12]}, resample="1D"), twice)
     forecasts = xr.concat([data, 2 * data], "step").transpose("time", ...)
     forecasts["step"] = np.array([0, 48], "m8[h]")
-    assert_same(reduced(forecasts, select={"step": "2D"}), forecasts[:, 1:])
+    two_days_on = reduced(forecasts, select={"step": "2D"})
+    assert_same(two_days_on.drop_vars("sample_time"), forecasts[:, 1:])
+    assert (two_days_on.sample_time == forecasts.time + np.timedelta64(2, "D")).all()
 
 
 @pytest.mark.parametrize(

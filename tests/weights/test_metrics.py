@@ -6,7 +6,7 @@ import scipy.sparse
 import xarray as xr
 
 import teraeof as te
-from oracle import assert_close, assert_matches, by_cell, coslat, dense_eof, matrix_of
+from oracle import assert_close, assert_matches, by_cell, coslat, dense_eof, matrix_of, month_edges
 from samples import CountingStore, field, laid_out, slow, write_zarr
 
 W = te.weights
@@ -108,9 +108,11 @@ def test_weights_are_matched_by_label():
 
 def test_weights_in_time(layout):
     data = field(dtype="f8").isel(time=np.r_[0:60, 60:120:4])
-    days = ((data.time - data.time[0]) / np.timedelta64(1, "D")).values
+    starts, ends = (edges.astype(float) for edges in month_edges(data.time))
+    gaps = starts[1:] - ends[:-1]
+    days = ends - starts + (np.r_[gaps[0], gaps] + np.r_[gaps, gaps[-1]]) / 2
     result = te.eof(data, 3, weights=W.coslat() * W.time(), solver="krylov")
-    assert_matches(result, dense_eof(matrix_of(data), 3, coslat(data), omega=np.gradient(days)))
+    assert_matches(result, dense_eof(matrix_of(data), 3, coslat(data), omega=days))
 
 
 def test_several_variables_on_different_grids(layout):

@@ -11,7 +11,6 @@ from unittest.mock import patch
 import numpy as np
 
 import teraeof as te
-from teraeof.cf.time import times
 from teraeof.methods.coupled import significance as coupled
 from teraeof.methods.eof import significance, spectrum
 from teraeof.results.base import record_of
@@ -40,7 +39,7 @@ class DenseFits:
 
         record = record_of(self.fits[1])
         self.roots = np.sqrt(self.fits[1].weights.values.ravel())
-        self.later = np.flatnonzero(times.follows_previous_sample(record.samples))
+        self.later = np.flatnonzero(record.follows)
         sample_weights = record.samples.values.ravel()
         self.noises = [noise_of(record, sample_weights, for_pairs) for for_pairs in (False, True)]
         self.diffusion = significance.DiffusionRule(record, self.fits[1]._fitted_data(None), 0)

@@ -12,7 +12,7 @@ from typing import Literal
 import numpy as np
 import xarray as xr
 
-from teraeof.cf.time.times import is_dated
+from teraeof.cf.time.labels import is_dated
 from teraeof.cf.units import has_units_like
 from teraeof.errors import InputError
 

@@ -12,7 +12,8 @@ import xarray as xr
 
 from teraeof.arrays import Array
 from teraeof.cf import axes
-from teraeof.cf.time import time_units, times
+from teraeof.cf.time import labels as time_labels
+from teraeof.cf.time import time_units
 
 # Keywords that keep xarray from decoding times, since we read more forms of them than it does.
 UNDECODED_TIMES: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
@@ -74,7 +75,7 @@ def _holds_dates(dataset: xr.Dataset, variable: xr.DataArray) -> bool:
     if is_text or variable.ndim == 0:
         if not axes.is_named(variable.name, "time"):
             return False
-        return times.is_dated(time_units.decode_dates(variable.variable, variable.name))
+        return time_labels.is_dated(time_units.decode_dates(variable.variable, variable.name))
     return axes.find_declared_kind(variable) == "time"
 
 

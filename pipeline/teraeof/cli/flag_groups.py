@@ -14,6 +14,8 @@ from teraeof.options import Options
 VARIABLES_AND_DATES: Flags = {
     "var": option_flag(Options, "variable", count="repeat", metavar="NAME"),
     **declared_flags("time", "season", "hour", "step"),
+    **option_flags(Options, "date_from", metavar="FORMAT"),
+    **option_flags(Options, "accumulated"),
 }
 
 MISSING_VALUES: Flags = {
@@ -31,6 +33,7 @@ DATA: Flags = {
 
 REDUCTION: Flags = {
     **option_flags(Options, "resample", metavar="PERIOD"),
+    **option_flags(Options, "weight_by_days"),
     **option_flags(Options, "average", count="repeat", metavar="DIM"),
     **option_flags(Options, "coarsen", count="pairs", value_type=str),
     **option_flags(Options, "log", "log_offset"),

@@ -18,9 +18,9 @@ import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
-from teraeof.cf import sample_times
-from teraeof.cf.time import time_units, times
-from teraeof.cf.time.times import SAMPLE_TIME
+from teraeof.cf.time import labels as time_labels
+from teraeof.cf.time import time_units
+from teraeof.cf.time.labels import SAMPLE_TIME
 
 _AS_FITTED = "time as it was read for the fit"  # the long name of such a SAMPLE_TIME
 _MONTH_ROUNDING = 1e-6  # so that 2.9999999 months count as 3
@@ -38,7 +38,7 @@ def decode_as_format_1(variable: xr.Variable, name: Hashable = None) -> xr.Varia
     Any other variable, or one that cannot be decoded, is returned itself and not as a copy.
     ``name`` is ignored: it gives this function the signature of ``time_units.decode_dates``.
     """
-    if not times.counts_from_a_date(variable):
+    if not time_labels.counts_from_a_date(variable):
         return variable
 
     attrs = {
@@ -94,16 +94,19 @@ def attach_format_1_times(labelled: xr.DataArray, dims: tuple[Hashable, ...]) ->
     text_dates = []
     for name, coordinate in labelled.coords.items():
         is_text = coordinate.dtype.kind in "SU" and name not in dims
-        if is_text and times.is_dated(time_units.decode_dates(coordinate.variable, name)):
+        if is_text and time_labels.is_dated(time_units.decode_dates(coordinate.variable, name)):
             text_dates.append(name)
     labelled = labelled.drop_vars(text_dates)
 
     # Decode the time axis both ways, and override the present reading only if they differ.
-    present_dates = times.find_time_labels(labelled, tuple(map(str, dims)))
-    if present_dates.name not in labelled.coords or not times.is_dated(present_dates):
+    present_dates = time_labels.find_time_labels(labelled, tuple(map(str, dims)))
+    if present_dates.name not in labelled.coords or not time_labels.is_dated(present_dates):
         return labelled
     format_1_times = decode_as_format_1(labelled[present_dates.name].variable)
     have_same_type = type(format_1_times.values[0]) is type(present_dates.values[0])
     if have_same_type and format_1_times.equals(present_dates.variable):
         return labelled
-    return sample_times.set_sample_time(labelled, format_1_times, meaning=_AS_FITTED)
+    attrs = {"long_name": _AS_FITTED}
+    return labelled.assign_coords(
+        {SAMPLE_TIME: (format_1_times.dims, format_1_times.values, attrs)}
+    )

@@ -1,4 +1,4 @@
-"""Compatibility between stored results and releases that know other formats (1, 2 or 3).
+"""Compatibility between stored results and releases that know other formats (1 to 4).
 
 Saving: a release refuses a result whose format number is higher than it knows. So a result is
 marked with the lowest number that is safe. It needs a higher one only if it uses something that an
@@ -45,14 +45,22 @@ def oldest_format_for_fit(options: Mapping[str, Any], detail_names: Collection[s
 
 
 def oldest_format_for_variable(
-    name: str, *, has_stride: bool, has_masked_values: bool, needs_redating: bool
+    name: str,
+    *,
+    has_stride: bool,
+    has_masked_values: bool,
+    needs_redating: bool,
+    needs_intervals: bool,
 ) -> int:
     """Return the oldest format whose releases read new data as this variable was read.
 
     ``has_stride`` means that only every k-th date was taken, and ``has_masked_values`` that
     some values lay outside the valid range. ``needs_redating`` means that the answer depends on
-    dates that are not the time stamps, such as the middles of their bounds.
+    dates that are not the time stamps, such as the middles of their bounds, and ``needs_intervals``
+    that it depends on the whole interval that each sample stands for.
     """
+    if needs_intervals:
+        return 4
     if has_masked_values or needs_redating:
         return 3
     names_a_level = "@" in name  # as "u@850" does

@@ -16,7 +16,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from teraeof.arrays import Array
-from teraeof.cf.time import times
 from teraeof.errors import InputError, warn
 from teraeof.graph.passes import Passes
 from teraeof.graph.strips import STRIP, PerStrip
@@ -327,8 +326,7 @@ def _check_findings(
 
     missing_samples = np.flatnonzero(findings.counts == 0)
     if missing_samples.size:
-        time_of_sample = field.repeat_for_rows(field.time.values)
-        first_time = times.format_label(time_of_sample[missing_samples[0]])
+        first_time = field.time.format(missing_samples[0] % field.time.size)
         warn(
             f"{len(missing_samples)} of {field.n} time steps are wholly missing, the first "
             f"at {first_time}. They are left out, and are NaN in the PCs.{range_hint}"

@@ -2,10 +2,12 @@
 
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
-from teraeof.cf.time import times
+from teraeof.cf.time.axis import TimeAxis
+from teraeof.cf.time.reading import time_axis_of
 from teraeof.plots.canvas import (
     BLUE,
     GREY,
@@ -26,10 +28,15 @@ def draw_series(axes: Any, series: dict[str, xr.DataArray]) -> None:
     A series with a further dimension, such as an ensemble's members, is drawn as several lines.
     """
     for (label, array), colour in zip(series.items(), (BLUE, RED), strict=False):
-        time = times.find_time_coordinate(array)
+        time = time_axis_of(array)
         x = _prepare_time_axis(axes, time)
-        values = array.transpose(*time.dims, ...).values.reshape(time.size, -1)
+        values = array.transpose(time.dim, ...).values.reshape(time.size, -1)
         n_lines = values.shape[1]
+
+        # A blank before each break keeps the line from joining one winter to the next.
+        breaks = np.flatnonzero(np.diff(time.stretches)) + 1
+        x = np.insert(x, breaks, x[breaks])
+        values = np.insert(values.astype(float), breaks, np.nan, axis=0)
 
         linewidth = 1.1 if values.size < _MANY_VALUES else 0.4
         opacity = max(_MIN_OPACITY, n_lines**-0.5)
@@ -51,26 +58,25 @@ def draw_series(axes: Any, series: dict[str, xr.DataArray]) -> None:
         )
 
 
-def _prepare_time_axis(axes: Any, time: xr.DataArray) -> Array:
+def _prepare_time_axis(axes: Any, time: TimeAxis) -> Array:
     """Set the ticks and the label of the x axis, and return each sample's position along it."""
     from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
-    if time.dtype.kind == "M":  # NumPy's dates, which Matplotlib understands
+    if time.values.dtype.kind == "M":  # NumPy's dates, which Matplotlib understands
         locator = AutoDateLocator(minticks=3, maxticks=7)
         axes.xaxis.set_major_locator(locator)
         axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
         return time.values
 
     axes.xaxis.set_major_locator(make_tick_locator(steps=[1, 2, 5, 10], label_size=4))
-    if not times.is_dated(time):
-        axes.set_xlabel(axis_label(time))
-        return axis_positions(time)
+    if not time.is_dated:
+        axes.set_xlabel(axis_label(time.labels))
+        return axis_positions(time.labels)
 
     # Dates in a model's calendar are drawn as numbers.
     axes.ticklabel_format(axis="x", useOffset=False)
-    if len(set(time.dt.year.values)) > 1:
+    if len(set(time.years)) > 1:
         axes.set_xlabel("year")
-        return time.dt.decimal_year.values
+        return time.decimal_years
     axes.set_xlabel("day of the year")
-    fraction_of_day = times.to_elapsed_time(time) % 1  # the elapsed time is in days
-    return time.dt.dayofyear.values + fraction_of_day
+    return time.decimal_days_of_year

@@ -6,7 +6,8 @@ harmonics. With ``baseline_by``, each *label* along a dimension of the samples, 
 member, has cycles and a trend of its own. A ``Design`` holds the terms' values at given samples.
 
 The samples may have several dimensions, such as member × time. ``field.samples`` is an array over
-all of them, with their coordinates, and ``field.time`` is the time axis alone.
+all of them, with their coordinates, and ``field.time`` is the time axis alone. Each term is a mean
+over the sample's interval, so monthly means and daily values share their harmonics and trend.
 """
 
 from dataclasses import dataclass, field, replace
@@ -15,9 +16,11 @@ import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
-from teraeof.cf.time import times
+from teraeof.cf.time import annual_cycle, restamping
+from teraeof.cf.time.axis import TimeAxis
+from teraeof.cf.time.labels import OWN_COORDINATES
 from teraeof.errors import InputError, unknown_name_error, warn
-from teraeof.options import FORMAT_2, Options
+from teraeof.options import FORMAT_2, FORMAT_4, Options
 from teraeof.preparation.design import Design
 from teraeof.sources import parsing
 from teraeof.sources.field import Field
@@ -27,8 +30,12 @@ ANNUAL_STEP = 330  # steps this long or longer show no seasonal cycle
 _MONTHLY = 28  # steps this long or longer show nothing within a month
 _SUBDAILY = 0.75  # steps shorter than this show a daily cycle
 
-_GROUPED_CYCLES = ("month", "dayofyear")  # values of ``anomaly``, and attributes of ``time.dt``
+_GROUPED_CYCLES = ("month", "dayofyear")  # the values of ``anomaly`` that have a mean by group
 _NO_CYCLE = ("mean", None)  # the values of ``anomaly`` that remove no seasonal cycle
+_KEEP_TO_SEASON = (
+    "Leave those dates out with select={'season': ...} (--season), or fit on a period that has "
+    "them. For an index of all seasons, remove the climatology first and fit with anomaly='mean'."
+)
 _MAX_TIMES_OF_DAY = 288  # every five minutes
 
 # Resampled periods that repeat every year begin on as many days of the year as there are periods in
@@ -54,6 +61,12 @@ class Terms:
     # The coordinate that ``baseline_by`` named, and its values as text.
     by: str | None = field(default=None, metadata=FORMAT_2)
     labels: list[str] | None = field(default=None, metadata=FORMAT_2)
+
+    # Whether the terms are means over the samples' intervals. Before format 4 they were values at
+    # the stamps, which is the same for a plain cycle of months or days.
+    over_intervals: bool = field(default=False, metadata=FORMAT_4)
+    # The parts of the year that the harmonics have not seen, each from and to a share of the year.
+    unseen: list[list[float]] | None = field(default=None, metadata=FORMAT_4)
 
     @property
     def is_seasonal(self) -> bool:
@@ -91,10 +104,14 @@ class Terms:
         """The number of labels. Without ``baseline_by``, all samples share one."""
         return len(self.labels) if self.labels else 1
 
-    def design(self, samples: xr.DataArray) -> Design:
-        """Return the terms' values at these samples. Raise if the terms do not cover them."""
-        time = times.flatten_sample_times(samples)
-        if self.uses_time and times.is_dated(time) != self.dated:
+    def design(
+        self, samples: xr.DataArray, time: TimeAxis, fitted_time: TimeAxis | None = None
+    ) -> Design:
+        """Return the terms' values at some samples. Raise if the terms do not cover them.
+
+        ``fitted_time`` matters only if the terms were fitted at its stamps, and not over intervals.
+        """
+        if self.uses_time and time.is_dated != self.dated:
             raise InputError(
                 f"The seasonal cycle or trend was fitted to {'dates' if self.dated else 'numbers'}"
                 f", which the axis {time.name} does not hold. Give it the same kind of labels."
@@ -106,28 +123,41 @@ class Terms:
             size=self.size,
             constant=self._n_constant_terms,
         )
+        if not self.uses_time:
+            return design
+
+        time = time.by_sample(samples.sizes)
         if self.anomaly in _GROUPED_CYCLES:
-            design = replace(design, groups=self._group_numbers(time))
-        elif self.anomaly == "harmonic":
-            angles = np.outer(_angle_in_year(time), np.arange(1, self.harmonics + 1))
-            design = replace(design, waves=np.hstack([np.cos(angles), np.sin(angles)]))
+            filed = time if self.over_intervals else restamping.file_by_times(time)
+            design = replace(design, groups=self._group_numbers(filed))
+        if self.unseen:
+            _check_within_fitted_season(time, self.unseen)
+
+        moved = time if self.over_intervals else restamping.to_instants(time, fitted_time)
+        if self.anomaly == "harmonic":
+            waves = annual_cycle.compute_waves(moved, self.harmonics, not self.over_intervals)
+            design = replace(design, waves=waves)
         if self.minutes:
-            design = replace(design, times_of_day=_time_of_day_numbers(time, self.minutes))
+            design = replace(design, times_of_day=_time_of_day_numbers(moved, self.minutes))
         if self.detrend:
-            design = replace(design, trend=times.to_elapsed_time(time) - self.origin)
+            design = replace(design, trend=moved.elapsed - self.origin)
         return design
 
-    def _group_numbers(self, time: xr.DataArray) -> Array:
-        """Return the position of each date's month or day in ``groups``. Raise if it has none."""
-        groups = getattr(time.dt, str(self.anomaly)).values
-        if 366 not in self.groups:  # a leap year's last day then counts as the day before
-            groups = np.minimum(groups, 365)
+    def _group_numbers(self, time: TimeAxis) -> Array:
+        """Return the position of each sample's month or day in ``groups``. Raise if it has none."""
+        if self.anomaly == "month":
+            matches = time.match_months(self.groups)
+            groups = np.where(matches > 0, matches, time.months)
+        elif 366 in self.groups:
+            groups = time.days_of_year
+        else:  # a leap year's last day counts as the day before
+            groups = np.minimum(time.days_of_year, 365)
 
         unseen = np.setdiff1d(groups, self.groups)
         if unseen.size:
             raise InputError(
                 f"The climatology has no {self.anomaly} {unseen[0]}, since the fitted period had "
-                "none. Leave those dates out, or fit on a period that has them."
+                f"none. {_KEEP_TO_SEASON}"
             )
         return np.searchsorted(self.groups, groups).astype(np.int16)
 
@@ -154,9 +184,25 @@ class Terms:
         return xr.Variable(coordinate.dims, along_coordinate).set_dims(samples.sizes).values.ravel()
 
 
-def _time_of_day_numbers(time: xr.DataArray, known_minutes: list[int]) -> Array:
+def _check_within_fitted_season(time: TimeAxis, unseen: list[list[float]]) -> None:
+    """Raise if a sample lies in a part of the year that the harmonics were not fitted to."""
+    is_extrapolated = annual_cycle.find_extrapolated(time, unseen)
+    if is_extrapolated.any():
+        raise InputError(
+            "The annual harmonics were fitted to a part of the year, and could take any values at "
+            f"other times, such as {time.format(int(is_extrapolated.argmax()))}. {_KEEP_TO_SEASON}"
+        )
+
+
+def _time_of_day_numbers(time: TimeAxis, known_minutes: list[int]) -> Array:
     """Return the position of each time of day among the known ones. Raise if it has none."""
-    minutes = times.to_minute_of_day(time)
+    minutes = time.minutes_of_day
+    # The fitted data may have had these stamps without their bounds, and so have been instants.
+    if (
+        not np.isin(minutes, known_minutes).all()
+        and np.isin(time.stamped_minutes, known_minutes).all()
+    ):
+        minutes = time.stamped_minutes
     unseen = np.setdiff1d(minutes, known_minutes)
     if unseen.size:
         hour, minute = divmod(unseen[0], 60)
@@ -167,33 +213,28 @@ def _time_of_day_numbers(time: xr.DataArray, known_minutes: list[int]) -> Array:
     return np.searchsorted(known_minutes, minutes).astype(np.int16)
 
 
-def _angle_in_year(time: xr.DataArray) -> Array:
-    """Return how far through its year each date is, from 0 to 2π."""
-    fraction_of_day = times.to_elapsed_time(time) % 1  # elapsed time is in days since a midnight
-    days_into_year = time.dt.dayofyear.values - 1 + fraction_of_day
-    return 2 * np.pi * days_into_year / time.dt.days_in_year.values
+def choose_terms(field: Field, options: Options, at_stamps: bool = False) -> tuple[Terms, Design]:
+    """Return the terms that the options ask for, and their values at the field's samples.
 
-
-def choose_terms(field: Field, options: Options) -> tuple[Terms, Design]:
-    """Return the terms that the options ask for, and their values at the field's samples."""
+    ``at_stamps`` fits them as releases before format 4 did, to continue their work.
+    """
     time_axis = field.time
-    is_dated = times.is_dated(time_axis)
-    if options.anomaly not in _NO_CYCLE and not is_dated:
-        raise InputError(
-            f"anomaly={options.anomaly!r} needs dates, and "
-            f"{times.explain_lack_of_dates(time_axis)}. Give it dates, or use anomaly='mean' "
-            "(--anomaly mean)."
-        )
+    if options.anomaly not in _NO_CYCLE:
+        remedy = "Give it dates, or use anomaly='mean' (--anomaly mean)."
+        time_axis.require_dates(f"anomaly={options.anomaly!r}", remedy)
 
     # An ensemble has several samples at each step of its time axis.
-    sample_times = times.flatten_sample_times(field.samples)
-    in_base_period = _in_base_period(sample_times, options)
-    anomaly = _resolvable_cycle(time_axis, sample_times, options.anomaly)
+    each_sample = time_axis.by_sample(field.samples.sizes)
+    if at_stamps:
+        time_axis = restamping.to_instants(time_axis, None)
+        each_sample = restamping.to_instants(each_sample, None)
+    in_base_period = _in_base_period(each_sample, options)
+    base_samples = each_sample.take(in_base_period)
+    anomaly = _resolvable_cycle(each_sample, options.anomaly)
 
     groups: list[int] = []
     if anomaly in _GROUPED_CYCLES:
-        group_of_sample = getattr(sample_times.dt, anomaly).values
-        groups = [int(group) for group in np.unique(group_of_sample[in_base_period])]
+        groups = np.unique(_group_of_each(base_samples, anomaly)).tolist()
     if options.resample and anomaly == "dayofyear":
         _warn_if_periods_drift(time_axis, len(groups), options.resample)
 
@@ -201,15 +242,17 @@ def choose_terms(field: Field, options: Options) -> tuple[Terms, Design]:
         anomaly=anomaly,
         detrend=options.detrend,
         harmonics=options.harmonics,
-        origin=float(times.to_elapsed_time(time_axis).mean()) if options.detrend else 0.0,
+        origin=float(time_axis.elapsed.mean()) if options.detrend else 0.0,
         groups=groups,
-        dated=is_dated,
-        minutes=_daily_cycle_minutes(time_axis, sample_times[in_base_period], options),
+        dated=time_axis.is_dated,
+        minutes=_daily_cycle_minutes(time_axis, base_samples, options),
     )
+    if time_axis.is_dated and not at_stamps:
+        terms = _over_intervals(terms, base_samples)
     if options.baseline_by is not None:
         terms = replace(terms, by=options.baseline_by, labels=_baseline_labels(field, options))
 
-    design = terms.design(field.samples)
+    design = terms.design(field.samples, field.time)
     # A base period applies only to a cycle. A single mean is always that of the whole record.
     if options.base_period is None or not design.has_cycle:
         return terms, design
@@ -219,9 +262,25 @@ def choose_terms(field: Field, options: Options) -> tuple[Terms, Design]:
     return terms, replace(design, base=in_base_period)
 
 
-def _resolvable_cycle(
-    time_axis: xr.DataArray, sample_times: xr.DataArray, anomaly: str | None
-) -> str | None:
+def _over_intervals(terms: Terms, base_samples: TimeAxis) -> Terms:
+    """Return terms that are means over the samples' intervals, if that makes a difference."""
+    if terms.anomaly == "harmonic":
+        return replace(
+            terms,
+            over_intervals=True,
+            harmonics=annual_cycle.count_resolvable_harmonics(base_samples, terms.harmonics),
+            unseen=annual_cycle.find_unseen_phases(base_samples) or None,
+        )
+    has_other_groups = terms.is_seasonal and not base_samples.is_filed_by_times
+    return replace(terms, over_intervals=terms.detrend or bool(terms.minutes) or has_other_groups)
+
+
+def _group_of_each(time: TimeAxis, anomaly: str | None) -> Array:
+    """Return each sample's month or day of the year, whichever ``anomaly`` names."""
+    return time.months if anomaly == "month" else time.days_of_year
+
+
+def _resolvable_cycle(each_sample: TimeAxis, anomaly: str | None) -> str | None:
     """Return the kind of cycle to remove: ``anomaly``, or a coarser one if the steps are too long.
 
     The dates of annual or monthly data may drift within the year or the month: 1 March is day 60 or
@@ -229,30 +288,30 @@ def _resolvable_cycle(
     years, and its mean would take part of the trend with it. Annual dates that all fall in one
     group are not split, so they keep the cycle that was asked for.
     """
-    if anomaly in _NO_CYCLE or time_axis.size < 2:
+    shortest_step = each_sample.shortest_step
+    if anomaly in _NO_CYCLE or np.isinf(shortest_step):  # there is a single date
         return anomaly
 
     def count_groups(kind: str) -> int:
-        return len(np.unique(getattr(sample_times.dt, kind)))
+        return len(np.unique(_group_of_each(each_sample, kind)))
 
-    shortest_step = np.diff(np.unique(times.to_elapsed_time(sample_times))).min()
     is_one_group = anomaly in _GROUPED_CYCLES and count_groups(anomaly) == 1
     if shortest_step >= ANNUAL_STEP and not is_one_group:
         return "mean"
 
     is_monthly_by_day = shortest_step >= _MONTHLY and anomaly == "dayofyear"
-    if is_monthly_by_day and count_groups("dayofyear") > count_groups("month"):
+    are_split = count_groups("dayofyear") > count_groups("month")
+    if is_monthly_by_day and (are_split or each_sample.is_whole_months):
         return "month"
     return anomaly
 
 
-def _warn_if_periods_drift(time_axis: xr.DataArray, n_days: int, resample: str) -> None:
+def _warn_if_periods_drift(time_axis: TimeAxis, n_days: int, resample: str) -> None:
     """Warn if resampled periods, such as weeks, begin on other days from one year to the next.
 
     ``n_days`` is the number of different days of the year on which they begin.
     """
-    days_per_step = times.compute_median_step(time_axis)
-    if n_days > _MAX_DAYS_PER_PERIOD * 366 / days_per_step:
+    if n_days * time_axis.step.days > _MAX_DAYS_PER_PERIOD * 366:
         warn(
             f"The periods of {resample} begin on {n_days} different days of the year, "
             "so each day's mean rests on few years and takes signal with it. "
@@ -260,10 +319,10 @@ def _warn_if_periods_drift(time_axis: xr.DataArray, n_days: int, resample: str) 
         )
 
 
-def _in_base_period(sample_times: xr.DataArray, options: Options) -> Array:
+def _in_base_period(each_sample: TimeAxis, options: Options) -> Array:
     """Return whether each sample lies in the base period. Without one, all do."""
     if options.base_period is None:
-        return np.ones(sample_times.size, bool)
+        return np.ones(each_sample.size, bool)
     if options.anomaly in _NO_CYCLE and options.baseline_by is None:
         raise InputError(
             "A base period sets the seasonal cycle, so it needs anomaly='month', 'dayofyear' "
@@ -271,32 +330,26 @@ def _in_base_period(sample_times: xr.DataArray, options: Options) -> Array:
         )
 
     base_period = parsing.parse_range("base_period", options.base_period)
-    is_within = times.is_in_period(sample_times, base_period)
+    is_within = each_sample.in_period(base_period)
     if not is_within.any():
-        raise InputError(
-            f"The base period lies outside the data's {times.format_span(sample_times)}."
-        )
+        raise InputError(f"The base period lies outside the data's {each_sample.span}.")
     return is_within
 
 
 def _daily_cycle_minutes(
-    time_axis: xr.DataArray, base_times: xr.DataArray, options: Options
+    time_axis: TimeAxis, base_samples: TimeAxis, options: Options
 ) -> list[int] | None:
     """Return the minutes of the day that get a mean of their own, or None for no daily cycle.
 
-    They are the times of day among ``base_times``, the times of the samples in the base period.
+    They are the times of day of ``base_samples``, the samples in the base period.
     Warn if the data have a daily cycle that the options leave in.
     """
-    if not times.is_dated(time_axis):
-        if options.diurnal:
-            raise InputError(
-                f"diurnal=True needs dates, and {times.explain_lack_of_dates(time_axis)}."
-            )
-        return None
-    if not 0 < times.compute_median_step(time_axis) < _SUBDAILY:  # it is 0 for a single time
+    if options.diurnal:
+        time_axis.require_dates("diurnal=True")
+    if not time_axis.is_dated or not 0 < time_axis.step.days < _SUBDAILY:  # one sample has no step
         return None
 
-    minutes = np.unique(times.to_minute_of_day(base_times))
+    minutes = np.unique(base_samples.minutes_of_day)
     if not options.diurnal:
         has_time_filter = options.periods is not None  # the user has chosen the time scales to keep
         if not has_time_filter:
@@ -319,8 +372,7 @@ def _baseline_labels(field: Field, options: Options) -> list[str]:
     """Return the distinct values of the coordinate ``baseline_by``, as text and in their order."""
     samples = field.samples
     name = options.baseline_by
-    # ``SAMPLE_TIME`` names a coordinate that holds the time where the axis's own labels do not.
-    time_names = (field.time.name, *field.time.dims, times.SAMPLE_TIME)
+    time_names = (field.time.name, field.time.dim, *OWN_COORDINATES)
     choices = {*samples.dims, *samples.coords}.difference(time_names)
 
     if name not in choices:
@@ -329,7 +381,7 @@ def _baseline_labels(field: Field, options: Options) -> list[str]:
             problem += f": choose from {', '.join(sorted(map(str, choices)))}"
         raise InputError(
             f"{problem}. To make a dimension one of the samples', "
-            f"pass dim=[{name!r}, {field.time.dims[0]!r}]."
+            f"pass dim=[{name!r}, {field.time.dim!r}]."
         )
     if options.anomaly is None:
         raise InputError("baseline_by removes each label's mean, which anomaly=None forbids.")

@@ -1,7 +1,7 @@
 """The facts that are stored beside a result's arrays, and their form as JSON.
 
 The fields of these dataclasses are keys of the stored format, so their names cannot change. A
-field marked ``FORMAT_2`` or ``FORMAT_3`` is absent from results of earlier formats.
+field marked ``FORMAT_2``, and so on, is absent from results of earlier formats.
 """
 
 import dataclasses
@@ -11,7 +11,7 @@ from typing import Any, TypeVar, cast, get_args, get_origin
 
 from numpy.typing import ArrayLike
 
-from teraeof.options import FORMAT_2, FORMAT_3
+from teraeof.options import FORMAT_2, FORMAT_3, FORMAT_4
 from teraeof.preparation.terms import Terms
 from teraeof.storage.encoding import to_json_types
 
@@ -38,6 +38,10 @@ class VariableDetails:
     masked: int = field(default=0, metadata=FORMAT_3)
     # Its single vertical level, with that level's units.
     level: tuple[float, str] | None = field(default=None, metadata=FORMAT_3)
+    # How its source stamps its samples, as the fields of a ``Habit``; empty if it has no habit.
+    habit: Sequence[Any] | None = field(default=None, metadata=FORMAT_4)
+    # Whether its starts and leads were put in a row, as one axis of valid times.
+    joined_leads: bool = field(default=False, metadata=FORMAT_4)
 
 
 @dataclass(frozen=True)

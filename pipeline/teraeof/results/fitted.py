@@ -9,6 +9,7 @@ times the patterns.
 
 import copy
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Literal, Self
 
 import xarray as xr
@@ -71,6 +72,8 @@ class FittedField:
         allow_absent_chunks: bool = False,
         baseline: Literal["fitted", "own"] = "fitted",
         regrid: bool = False,
+        date_from: str | None = None,
+        accumulated: bool | None = None,
     ) -> xr.DataArray:
         """Compute the PCs of other data, in one read (Baldwin et al. 2009, Eq. 4.3).
 
@@ -100,6 +103,10 @@ class FittedField:
             suits a model with a bias, and costs one more read.
         regrid : bool, default False
             If the data are on another horizontal grid, interpolate them linearly to the patterns'.
+        date_from : str or None, default None
+            As for the fit, whose choice applies to files that hold no dates.
+        accumulated : bool or None, default None
+            Whether the data are running totals. By default, if the fit's were and these have leads.
 
         Returns
         -------
@@ -118,8 +125,14 @@ class FittedField:
             allow_absent_chunks=allow_absent_chunks,
             storage_options=storage_options,
             valid_range=valid_range,
+            date_from=date_from,
+            accumulated=False if accumulated is None else accumulated,
         )
-        return self._open_and_project(data, user_options, baseline, regrid)
+        projector = self
+        if accumulated is False:  # which overrules the fit
+            options = self._record.options | {"accumulated": False}
+            projector = self._copy_with(replace(self._record, options=options))
+        return projector._open_and_project(data, user_options, baseline, regrid)  # noqa: SLF001
 
     def _open_and_project(
         self, data: Source | Field, user_options: Options, baseline: str, regrid: bool

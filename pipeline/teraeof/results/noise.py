@@ -12,10 +12,9 @@ ensemble member, and the terms are fitted for each label separately.
 from dataclasses import replace
 
 import numpy as np
-import xarray as xr
 
 from teraeof.arrays import Array
-from teraeof.cf.time import times
+from teraeof.cf.time.axis import TimeAxis
 from teraeof.cf.time.periods import parse_rule
 from teraeof.preparation.design import Design
 from teraeof.preparation.series import SeriesPreparation
@@ -40,19 +39,17 @@ def noise_of(record: Record, sample_weights: Array, for_pairs: bool = False) -> 
     """
     samples = record.samples
     options = record.fit_options
-    time_axis = times.find_time_coordinate(samples)
-    sample_times = times.flatten_sample_times(samples)
+    time_axis = record.time
+    each_sample = time_axis.by_sample(samples.sizes)
 
     terms = record.field_details.terms
     if for_pairs and not terms.anomaly:
         terms = replace(terms, anomaly="mean")
-    design = design_at(record, samples)
-    removed_frequencies = _term_frequencies(terms, times.compute_median_step(time_axis))
+    design = design_at(record, samples, time_axis)
+    removed_frequencies = _term_frequencies(terms, time_axis.step_length)
 
     if options.base_period is not None and design.has_cycle:
-        in_base = times.is_in_period(
-            sample_times, parsing.parse_range("base_period", options.base_period)
-        )
+        in_base = each_sample.in_period(parsing.parse_range("base_period", options.base_period))
         if not for_pairs:
             design = replace(design, base=in_base)  # the cycle is fitted to these samples alone
         elif not in_base.all():
@@ -64,8 +61,8 @@ def noise_of(record: Record, sample_weights: Array, for_pairs: bool = False) -> 
     prepare = SeriesPreparation(design, sample_weights, is_centred)
     return PreparedNoise(
         sample_weights,
-        follows=times.follows_previous_sample(samples),
-        variances=_relative_variances(options.resample, sample_times),
+        follows=record.follows,
+        variances=_relative_variances(options.resample, each_sample),
         taps=filter_weights_for(options.periods, time_axis),  # of the fit's band-pass filter
         prepare=prepare,
         removed_frequencies=removed_frequencies,
@@ -84,19 +81,19 @@ def _split_at_base_period(design: Design, in_base: Array) -> Design:
     return replace(design, labels=labels, label_count=2 * design.label_count)
 
 
-def _relative_variances(resample: str | None, sample_times: xr.DataArray) -> Array:
+def _relative_variances(resample: str | None, each_sample: TimeAxis) -> Array:
     """Return each sample's relative variance, which is 1 unless the fit took monthly means.
 
     A mean over February is noisier than one over January, since it has fewer days.
     """
     if resample is None:
-        return np.ones(sample_times.size)
+        return np.ones(each_sample.size)
     rule = parse_rule(resample)
     is_monthly = rule.in_months and rule.length == 1
     if not is_monthly:
-        return np.ones(sample_times.size)
+        return np.ones(each_sample.size)
 
-    days = sample_times.dt.days_in_month.values
+    days = each_sample.lengths
     return days.mean() / days
 
 

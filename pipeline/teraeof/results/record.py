@@ -21,6 +21,8 @@ import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
+from teraeof.cf.time.axis import TimeAxis
+from teraeof.cf.time.reading import time_axis_of
 from teraeof.errors import InputError
 from teraeof.options import Options
 from teraeof.results.details import Convergence, FieldDetails, RunDetails, from_json
@@ -92,6 +94,16 @@ class Record:
         """The samples' weights, with their dates and other labels as coordinates."""
         return self.root["sample_weights"]
 
+    @cached_property
+    def time(self) -> TimeAxis:
+        """When the fitted samples are."""
+        return time_axis_of(self.samples)
+
+    @property
+    def follows(self) -> Array:
+        """For each sample, in C order, whether it comes one time step after the one before it."""
+        return self.time.follows(self.samples.size)
+
     @property
     def is_format_1(self) -> bool:
         """Whether new data must be read by the rules of the first stored format.
@@ -100,6 +112,14 @@ class Record:
         time axis, grid and missing values were understood.
         """
         return any(variable.reading is None for variable in self.field_details.variables.values())
+
+    @property
+    def is_before_format_4(self) -> bool:
+        """Whether it was fitted by a release that took each sample for an instant.
+
+        Such a result is known by its lack of ``habit``, which says how its source stamps intervals.
+        """
+        return any(variable.habit is None for variable in self.field_details.variables.values())
 
     @property
     def weight_sum(self) -> float:

@@ -22,6 +22,7 @@ import xarray as xr
 from zarr.abc.store import Store
 
 from teraeof.cf.geometry import grids
+from teraeof.cf.time.reading import BY_LEAD_PERIOD
 from teraeof.errors import InputError
 from teraeof.graph import shared_files
 from teraeof.legacy import result_formats
@@ -32,7 +33,7 @@ from teraeof.sources.netcdf import listing
 from teraeof.storage import store, store_objects
 from teraeof.storage.encoding import decode_dataset, encode_dataset, to_json_types
 
-FORMAT_VERSION = 3  # the newest format that this release reads and writes
+FORMAT_VERSION = 4  # the newest format that this release reads and writes
 
 # The fields of a record that are stored as JSON, in attributes of the same names.
 _JSON_FIELDS = ("options", "source", "versions", "details")
@@ -141,6 +142,11 @@ def _oldest_format(record: Record) -> int:
         variable = record.field_details.variables[name]
         removed_cycle_or_trend = record.field_details.terms.uses_time
         uses_dates = removed_cycle_or_trend or record.fit_options.resample
+        needs_intervals = (
+            record.field_details.terms.over_intervals
+            or variable.joined_leads
+            or bool(uses_dates and variable.dated_by == BY_LEAD_PERIOD)
+        )
         # ``stride`` is set if the fit took only every k-th date, and ``dated_by`` if the dates came
         # from elsewhere than the time axis, such as bounds. ``masked`` counts the values that lay
         # outside the valid range.
@@ -149,6 +155,7 @@ def _oldest_format(record: Record) -> int:
             has_stride=bool(variable.stride),
             has_masked_values=bool(variable.masked),
             needs_redating=bool(variable.dated_by and uses_dates),
+            needs_intervals=needs_intervals,
         )
         formats.append(variable_format)
     formats.extend(_oldest_format(side) for side in record.sides.values())

@@ -2,19 +2,14 @@
 
 There is a line of text on each of four topics: the time axis, the grid, the areas, and what is
 masked. A *part* is one variable of a field, and ``part.stored`` is that variable before any mean or
-filter. ``part.intervals`` are the bounds of its time steps, if it has any.
+filter.
 """
 
 import xarray as xr
 
-from teraeof.cf import axes, sample_times
+from teraeof.cf import axes
 from teraeof.cf.geometry import grids
-from teraeof.cf.time import times
 from teraeof.sources.field import Field, Part
-
-_DAYS_PER_UNIT = {"year": 365.2, "month": 30.44, "day": 1, "hour": 1 / 24, "minute": 1 / 1440}
-_CALENDAR_TOLERANCE = 0.03  # relative; years and months vary in length
-_CLOCK_TOLERANCE = 1e-3  # absolute, as a fraction of one day, hour or minute
 
 
 def describe_reading(part: Part, masked: int | None = None) -> dict[str, str]:
@@ -23,7 +18,7 @@ def describe_reading(part: Part, masked: int | None = None) -> dict[str, str]:
     ``masked`` counts the values that its attributes masked, and is None until they have been read.
     """
     return {
-        "time axis": _describe_time_axis(part.stored),
+        "time axis": _describe_time_axis(part),
         "grid": _describe_grid(part.stored),
         "areas": "not known" if part.areas is None else f"from {part.areas.source}",
         "masked": _describe_masking(part.stored, masked),
@@ -51,45 +46,11 @@ def describe_field_reading(field: Field) -> dict[str, str]:
 
 def _describe_time_axis(part: Part) -> str:
     """Return a line such as "time, standard calendar, step 1 month, with bounds"."""
-    time = part.time
-    if time.name not in part.array.coords:
-        return f"{time.name}, without labels"
-    if not times.is_dated(time):
-        return _describe_undated_axis(time)
-
-    calendar = "standard" if time.dtype.kind == "M" else time.dt.calendar
-    line = (
-        f"{time.name}, {calendar} calendar, step {_describe_step(times.compute_median_step(time))}"
-    )
-    # If the samples are not dated by their labels, say by what, such as the middle of their bounds.
-    meaning = sample_times.describe_sample_time(part.array)
-    if meaning:
-        return f"{line}, each at the {meaning}"
-    if part.intervals is not None:
-        return f"{line}, with bounds"
-    return line
-
-
-def _describe_undated_axis(time: xr.DataArray) -> str:
-    """Return a line on a time axis whose labels are numbers or names."""
-    if time.dtype.kind not in "iuf":
-        return f"{time.name}, without dates"
-    line = f"{time.name}, plain numbers"
-    units_and_calendar = times.describe_time_units(time)
-    if units_and_calendar:
-        line += f" ({units_and_calendar})"
-    return f"{line}, step {times.compute_median_step(time):g}"
-
-
-def _describe_step(days: float) -> str:
-    """Return a time step in the largest unit of which it is a whole number, as in "6 hours"."""
-    for unit, unit_days in _DAYS_PER_UNIT.items():
-        units = days / unit_days
-        count = round(units)
-        tolerance = _CALENDAR_TOLERANCE * count if unit_days > 1 else _CLOCK_TOLERANCE
-        if count and abs(units - count) <= tolerance:
-            return f"{count} {unit}s" if count > 1 else f"{count} {unit}"
-    return f"{days:.4g} days"
+    stored = part.stored
+    if stored.time.name not in stored.array.coords:
+        return f"{stored.time.name}, without labels"
+    line = stored.time.describe()
+    return f"{line}, with all leads in a row" if part.joined_dim else line
 
 
 def _describe_grid(part: Part) -> str:

@@ -26,14 +26,15 @@ from teraeof.arrays import Array
 from teraeof.cf.geometry import grids
 from teraeof.cf.geometry.areas import Areas, compute_cell_areas
 from teraeof.cf.missing import ValidRange
-from teraeof.cf.time import times
-from teraeof.cf.time.alignment import TimeAxis
+from teraeof.cf.time.axis import TimeAxis
+from teraeof.cf.time.forecasts import Forecast
+from teraeof.cf.time.reading import label_samples
+from teraeof.cf.time.strides import Stride
 from teraeof.cf.units import NO_CONVERSION, Conversion
 from teraeof.errors import InputError
 from teraeof.sources.backends import Backend
 from teraeof.sources.locations import Location
 from teraeof.sources.readers import as_index, take_positions
-from teraeof.sources.selection import Stride
 from teraeof.sources.tiling import Tiling
 
 Extents = dict[str, list[float]]  # the size, and the least and greatest label, by dimension
@@ -51,7 +52,6 @@ _MAX_TILE_VALUES = 2**22
 # Unpacked values fit in float32 while the largest is less than this many times their spacing. They
 # then need 20 of float32's 24 bits.
 _MAX_FLOAT32_STEPS = 2**20
-_SHORTEST_MONTH_DAYS = 28
 
 
 @dataclass(frozen=True)
@@ -72,6 +72,7 @@ class Part:
     name: str
     array: xr.DataArray  # lazy: it serves for its labels and attributes
     sample_dims: tuple[str, ...]  # with time last
+    time: TimeAxis  # when the samples are
     grid: xr.Dataset  # the cells' coordinates, with their bounds and areas
     backend: Backend  # what reads the values
     missing_values: tuple[float, ...] = ()  # named by the user, since the file does not
@@ -84,7 +85,9 @@ class Part:
     averaged: Extents | None = None  # the dimensions that it is a mean over
     notes: tuple[str, ...] = ()  # to warn of, such as what the reductions left out
     declared: Declarations = Declarations()
-    intervals: xr.Variable | None = None  # the start and end of each time step
+    forecast: Forecast | None = None  # its starts and leads, while those may still be chosen from
+    # If all its leads and starts are to be one axis of valid times, or now are: that axis's name.
+    joined_dim: str | None = None
     level: tuple[float, str] | None = None  # the vertical level it was taken from, and its units
     # True for new data that go with a result in our oldest stored format, whose date rules apply.
     as_format_1: bool = False
@@ -95,14 +98,14 @@ class Part:
         return self.unreduced or self
 
     @property
+    def source_dated_by(self) -> str | None:
+        """In words, what tells when its source's samples are; None if their stamps do."""
+        return self.stored.time.by_lead_and_start.dated_by
+
+    @property
     def dims(self) -> tuple[str, ...]:
         """All its dimensions, with those of the samples first."""
         return self.sample_dims + self.space_dims
-
-    @cached_property
-    def time(self) -> xr.DataArray:
-        """The coordinate along which the samples follow each other."""
-        return times.find_time_coordinate(self.array, self.sample_dims)
 
     @cached_property
     def areas(self) -> Areas | None:
@@ -171,11 +174,9 @@ class Part:
 
     def sort_by_time(self) -> "Part":
         """Return the part with its dates ascending, for methods in which time has a direction."""
-        elapsed = times.to_elapsed_time(self.time)
-        if not times.is_dated(self.time) or (np.diff(elapsed) >= 0).all():
+        if self.time.is_ascending:
             return self
-        time_dim = str(self.time.dims[0])
-        return self.isel({time_dim: np.argsort(elapsed, kind="stable")})
+        return self.isel({self.time.dim: self.time.order})
 
     def check_not_finer(self, values: object, what: str) -> None:
         """Raise if this part was resampled or coarsened, but ``values``, such as weights, were not.
@@ -187,7 +188,7 @@ class Part:
             return
         for dim in self.binned:
             size = values.sizes.get(dim, 0)
-            if size >= self.stored.array.sizes[dim] > self.array.sizes[dim]:
+            if size >= self.stored.array.sizes.get(dim, 0) > self.array.sizes[dim]:
                 raise InputError(
                     f"{what} have {size} points along {dim}, and the means to analyse have "
                     f"{self.array.sizes[dim]}. Resample or coarsen them in the same way."
@@ -201,9 +202,6 @@ class Part:
             for dim, axis_positions in zip(self.array.dims, self.backend.positions, strict=True)
         )
 
-        intervals = None
-        if self.intervals is not None:
-            intervals = self.intervals.isel(indexes, missing_dims="ignore")
         inside = None
         if self.inside is not None:
             inside = self.inside.isel(indexes, missing_dims="ignore")
@@ -213,7 +211,8 @@ class Part:
             array=self.array.isel(indexes),
             grid=self.grid.isel(indexes, missing_dims="ignore"),
             backend=self.backend._replace(positions=positions),
-            intervals=intervals,
+            time=self.time.isel(indexes),
+            forecast=None if self.forecast is None else self.forecast.isel(indexes),
             inside=inside,
         )
 
@@ -288,29 +287,23 @@ class Field:
         """Each sample's row number, with the samples' labels."""
         coords = grids.get_coordinates_along(self.parts[0].array, self.sample_dims)
         rows = np.arange(self.n).reshape(self.sample_shape)
-        return xr.DataArray(rows, coords=coords, dims=self.sample_dims)
+        return label_samples(xr.DataArray(rows, coords=coords, dims=self.sample_dims), self.time)
 
     @property
-    def time(self) -> xr.DataArray:
-        """The coordinate along which the samples follow each other."""
-        return times.find_time_coordinate(self.samples, self.sample_dims)
-
-    @property
-    def time_axis(self) -> TimeAxis:
-        """The time axis with the bounds of its steps, in the form for aligning it with another."""
-        intervals = self.parts[0].intervals
-        bounds = None if intervals is None else intervals.values
-        return TimeAxis.of(self.samples, self.sample_dims, bounds)
-
-    def repeat_for_rows(self, values: Array) -> Array:
-        """Return a value for each of the n rows, from one for each step of the time axis."""
-        along_time = xr.Variable(self.time.dims, values)
-        return along_time.set_dims(dict(self.samples.sizes)).values.ravel()
+    def time(self) -> TimeAxis:
+        """When the samples are."""
+        return self.parts[0].time
 
     @property
     def follows(self) -> Array:
         """For each of the n rows, whether it comes one time step after the row before it."""
-        return times.follows_previous_sample(self.samples)
+        return self.time.follows(self.n)
+
+    def with_time(self, time: TimeAxis) -> "Field":
+        """Return the field with its samples read as those of another axis, with the same labels."""
+        if time is self.time:
+            return self
+        return replace(self, parts=tuple(replace(part, time=time) for part in self.parts))
 
     def sort_by_time(self) -> "Field":
         """Return the field with its dates ascending."""
@@ -327,31 +320,9 @@ def _check_same_samples(first: Part, other: Part) -> None:
         np.array_equal(other.array[dim].values, first.array[dim].values)
         for dim in first.sample_dims[:-1]  # all but time
     )
-    times.check_same_time_units(first.time, other.time, f"{first.name} and {other.name}")
-    if not (has_same_labels and _has_same_times(first, other)):
+    first.time.check_same_units(other.time, f"{first.name} and {other.name}")
+    if not (has_same_labels and first.time.has_same_samples(other.time)):
         raise InputError(
             f"{first.name} and {other.name} do not have the same samples. "
             "Align them first, for example with xarray.align(..., join='inner')."
         )
-
-
-def _has_same_times(first: Part, other: Part) -> bool:
-    """Return whether two parts have the same times.
-
-    A part has a ``sample_time`` coordinate if its samples are dated otherwise than by their labels,
-    as by the middle of their bounds. One part may then date January as the 1st, and the other as
-    the 16th. So in that case dates are compared only as finely as the time step.
-    """
-    is_redated = times.SAMPLE_TIME in first.array.coords or times.SAMPLE_TIME in other.array.coords
-    if not (is_redated and times.is_dated(first.time) and times.is_dated(other.time)):
-        return np.array_equal(first.time.values, other.time.values)
-
-    step_days = times.compute_median_step(first.time)
-    if step_days >= _SHORTEST_MONTH_DAYS:
-        date_fields = 2  # the year and the month
-    elif step_days >= 1:
-        date_fields = 3  # and the day
-    else:
-        date_fields = 6  # down to the second
-    first_stamps = times.to_date_digits(first.time, date_fields)
-    return np.array_equal(first_stamps, times.to_date_digits(other.time, date_fields))

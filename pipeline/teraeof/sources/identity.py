@@ -34,7 +34,7 @@ from typing import Any
 import numpy as np
 from zarr.storage import FsspecStore, LocalStore
 
-from teraeof.cf.time import times
+from teraeof.cf.time.labels import format_span
 from teraeof.sources import locations
 from teraeof.sources.field import Field, Part
 from teraeof.sources.lazy.sliced_arrays import ViewReader
@@ -108,7 +108,7 @@ def describe_source(field: Field) -> SourceDetails:
         location=absolute_locations,
         variables=[part.name for part in field.parts],
         sizes=sizes,
-        period=times.format_span(field.time_axis.labels),
+        period=format_span(field.time.labels),
         coordinates=digest(*coordinates),
     )
 

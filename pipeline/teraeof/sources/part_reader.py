@@ -162,7 +162,7 @@ def find_last_date_with_values(part: Part) -> Any:
     """
     part = part.sort_by_time()
     reader = PartReader.of(part)
-    time_dim = part.time.dims[0]
+    time_dim = part.time.dim
     step_count = part.time.size
 
     def is_empty(step: int) -> bool:

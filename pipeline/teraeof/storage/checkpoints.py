@@ -28,6 +28,19 @@ from teraeof.sources.locations import Location, Site, StorageOptions
 
 FORMAT_VERSION = 2
 _HEADER = "teraeof-checkpoint.json"
+# A run's description has this key, with a prefix for each of two fields, if its cycle or trend is
+# fitted over the samples' intervals. Earlier releases fitted them at the stamps.
+TERMS_KEY = "the cycle and trend"
+
+
+def has_terms_at_stamps(location: Location, options: StorageOptions) -> bool:
+    """Return whether there is a checkpoint, whose run fits nothing over the samples' intervals."""
+    site = Site(location, options)
+    header = site.read(f"{site.path}/{_HEADER}")
+    try:
+        return not any(key.endswith(TERMS_KEY) for key in json.loads(header or "")["run"])
+    except (ValueError, KeyError, TypeError, AttributeError):  # any damage is reported later
+        return False
 
 
 class Checkpoint(Site):

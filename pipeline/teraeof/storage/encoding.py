@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from teraeof.cf.time.times import counts_from_a_date, is_dated
+from teraeof.cf.time.labels import counts_from_a_date, is_dated
 from teraeof.legacy.later_fields import unset_later_fields
 
 # Names that we add to a stored dataset.
@@ -24,6 +24,7 @@ _DECODING_ATTRIBUTES = (
     "scale_factor",
     "add_offset",
     "bounds",
+    "climatology",
     "coordinates",
 )
 _DATE_ATTRIBUTES = ("units", "calendar")  # which xarray sets itself when it writes dates

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
-from teraeof.cf.time import times
+from teraeof.cf.time import labels as time_labels
 from teraeof.errors import InputError
 from teraeof.sources import locations
 from teraeof.sources.locations import Location
@@ -24,7 +24,7 @@ _MAX_HEADER_CHARACTERS = 10**6
 def as_text(label: object) -> str:
     """Return a label as the text of a cell, which a spreadsheet will not run as a formula."""
     if not isinstance(label, str):
-        return times.format_label(label)
+        return time_labels.format_label(label)
     if label.startswith(_FORMULA_STARTS):
         return f"'{label}"
     return label
@@ -34,7 +34,7 @@ def labels_along(samples: xr.DataArray, dim: Hashable) -> Array:
     """Return a dimension's labels or, if it has none (WRF's Time), the dates that lie along it."""
     if dim in samples.coords:
         return samples[dim].values
-    return times.find_time_labels(samples, (str(dim),)).values
+    return time_labels.find_time_labels(samples, (str(dim),)).values
 
 
 def tabulate_pcs(pcs: xr.DataArray) -> list[list[str]]:

@@ -18,7 +18,7 @@ import zarr
 from zarr.abc.store import Store
 
 from teraeof.cf.time import time_units
-from teraeof.cf.time.times import counts_from_a_date, decode_times
+from teraeof.cf.time.labels import counts_from_a_date, decode_times
 from teraeof.errors import InputError
 from teraeof.sources import locations
 from teraeof.sources.backends import check_dask_sources

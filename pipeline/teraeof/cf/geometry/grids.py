@@ -7,12 +7,11 @@ formula terms that they refer to. A *grid mapping* is a scalar whose attributes 
 from collections.abc import Hashable, Sequence
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from teraeof.cf import axes
 from teraeof.cf.geometry import areas, healpix, parametric
-from teraeof.cf.time import times
+from teraeof.cf.time import labels as time_labels
 from teraeof.errors import InputError
 
 # Names that results use for their own dimensions and variables.
@@ -176,7 +175,7 @@ def gather_grid(
 
 
 def check_labels(array: xr.DataArray, sample_dims: tuple[str, ...]) -> None:
-    """Raise if a dimension has a name that results need, or a date is missing or repeated."""
+    """Raise if a dimension has a name that results need, or a label of the samples is repeated."""
     for name in array.dims:
         if name in _RESERVED_NAMES:
             raise InputError(f"Results use the dimension name {name!r}. Rename it in the data.")
@@ -185,15 +184,10 @@ def check_labels(array: xr.DataArray, sample_dims: tuple[str, ...]) -> None:
         index = array.indexes.get(dim)
         if index is None:
             continue
-        if index.nlevels == 1 and index.dtype.kind == "M" and index.hasnans:
-            raise InputError(
-                f"{dim} has no date at position {np.flatnonzero(index.isna())[0]}. Give it one, or "
-                f"drop such samples: data.isel({dim}=data.{dim}.notnull())."
-            )
         if index.has_duplicates:
             repeated = index[index.duplicated()]
             raise InputError(
                 f"{dim} has {len(repeated)} duplicate values, the first being "
-                f"{times.format_label(repeated[0])}. Remove them with "
+                f"{time_labels.format_label(repeated[0])}. Remove them with "
                 f"data.drop_duplicates({dim!r})."
             )

@@ -8,30 +8,28 @@ pandas name, such as the DEC of "QS-DEC". A *hole* is a stretch of an axis whose
 
 import math
 import re
-import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
-import xarray as xr
 
 from teraeof.arrays import Array
-from teraeof.cf.time import times
+from teraeof.cf.time.arithmetic import DAY
+from teraeof.cf.time.axis import TimeAxis
+from teraeof.cf.time.intervals import Intervals
+from teraeof.cf.time.reading import make_axis
 from teraeof.errors import InputError
 
-_DAY = 86_400  # seconds
-_WEEK = 7 * _DAY
-_MEAN_MONTH = 30.44 * _DAY
-_SHORTEST_MONTH = 28 * _DAY
-_MID_MONTH = 14 * _DAY  # after the month's start
+_WEEK = 7 * DAY
+_MEAN_MONTH = 30.44 * DAY
 # Absent dates are sought this many mean periods beyond a record, since a month may exceed the mean.
 _MARGIN_FACTOR = 1.1
 # An axis is regular if at least this share of its intervals are whole numbers of steps,
 _MIN_REGULAR_SHARE = 0.9
 _WHOLE_STEP_TOLERANCE = 0.1  # to within this share of a step.
 _LONGEST_UNBROKEN_STEP = 1.5  # in usual steps; a longer one is nearer to two steps than to one
-_SECONDS_PER_UNIT = {"s": 1, "min": 60, "h": 3600, "H": 3600, "D": _DAY, "d": _DAY}
+_SECONDS_PER_UNIT = {"s": 1, "min": 60, "h": 3600, "H": 3600, "D": DAY, "d": DAY}
 _MONTHS_PER_UNIT = {"M": 1, "Q": 3, "Y": 12}
 _MONTH_NAMES = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
 _DAY_NAMES = ("THU", "FRI", "SAT", "SUN", "MON", "TUE", "WED")  # from 1 January 1970
@@ -58,9 +56,9 @@ class PeriodRule:
     ends: bool  # whether a period is labelled by its last day instead of its first
 
     @property
-    def seconds(self) -> float:
-        """The mean length of a period in seconds."""
-        return self.length * _MEAN_MONTH if self.in_months else self.length
+    def days(self) -> float:
+        """The mean length of a period in days."""
+        return (self.length * _MEAN_MONTH if self.in_months else self.length) / DAY
 
 
 def parse_rule(text: object, season: Sequence[int] = ()) -> PeriodRule:
@@ -71,8 +69,8 @@ def parse_rule(text: object, season: Sequence[int] = ()) -> PeriodRule:
     match = _RULE.fullmatch(text.strip()) if isinstance(text, str) else None
     if match is None:
         raise _unknown_rule_error(text)
-    count = int(match["count"] or 1)
-    unit = match["unit"]
+    count = int(match["count"] or 1)  # the 10 of "10YS"
+    unit = match["unit"]  # for months and longer, it ends in S or E: labelled by start or by end
     anchor = match["anchor"]
     is_labelled_by_end = unit == "W" or unit.endswith("E")
     if anchor is not None and anchor not in _ANCHORS.get(unit[0], ()):
@@ -81,11 +79,11 @@ def parse_rule(text: object, season: Sequence[int] = ()) -> PeriodRule:
         raise _unknown_rule_error(text)
 
     if unit == "W":
-        phase = (_DAY_NAMES.index(anchor or "SUN") + 1) * _DAY  # the anchor is a week's last day
+        phase = (_DAY_NAMES.index(anchor or "SUN") + 1) * DAY  # the anchor is a week's last day
         return PeriodRule(length=_WEEK, in_months=False, cycle=_WEEK, phase=phase, ends=True)
     if unit in _SECONDS_PER_UNIT:
         length = count * _SECONDS_PER_UNIT[unit]
-        return PeriodRule(length=length, in_months=False, cycle=_DAY, phase=0, ends=False)
+        return PeriodRule(length=length, in_months=False, cycle=DAY, phase=0, ends=False)
 
     cycle = _MONTHS_PER_UNIT[unit[0]]
     length = count * cycle
@@ -127,205 +125,156 @@ def _align_with_season(length: int, cycle: int, season: Sequence[int]) -> tuple[
 
     # With the phase 0, periods that count from a January begin every ``length`` months, and at most
     # once a year. The season is cut if one begins in any of its months but the first.
+    spacing = math.gcd(length, 12)
     later_months = [month for month in season if month not in first_months]
-    is_cut = any((month - 1) % min(length, 12) == 0 for month in later_months)
-    return cycle, season_phase if is_cut else 0
+    is_cut = any((month - 1) % spacing == 0 for month in later_months)
+    # The cycle is the whole spacing, or a record that begins within the season could still cut it.
+    return spacing, season_phase if is_cut else 0
 
 
 class Periods(NamedTuple):
-    """The periods that have samples, in order. Each field has one row for each."""
+    """The periods that have samples, in order. Each field has one entry for each."""
 
-    labels: Array  # dates
+    axis: TimeAxis  # with pandas's labels, and intervals that leave out months outside the season
     sizes: Array  # the number of samples
-    is_complete: Array
+    is_complete: Array  # whether it has every sample that the selection would keep
     month_counts: Array  # the number of months with samples; 0 unless the rule is in months
-    intervals: Array  # the start and end, as dates × 2, less any months outside the season
 
 
 def group_into_periods(
-    time: xr.DataArray,
+    axis: TimeAxis,
     rule: PeriodRule,
-    source_dates: xr.DataArray,
-    is_selected: Callable[[xr.DataArray], Array],
+    source: TimeAxis,
+    is_selected: Callable[[TimeAxis], Array],
     season: Sequence[int],
-    earlier_labels: xr.DataArray | None,
+    earlier: TimeAxis | None,
 ) -> Periods:
-    """Group dates into the periods of a rule.
+    """Group samples into the periods of a rule, by their dates.
 
     Parameters
     ----------
-    time
-        The selected dates, in ascending order.
+    axis
+        The selected samples, in ascending order.
     rule
         How time is cut into periods.
-    source_dates
-        The time axis from which ``time`` was selected.
+    source
+        The time axis from which they were selected.
     is_selected
-        The selection: it returns a mask of the dates that it would keep. A period is incomplete if
-        ``source_dates`` lacks a step in it that would have been kept.
+        The selection: it returns a mask of the samples that it would keep. A period is incomplete
+        if ``source`` lacks a step in it that would have been kept.
     season
         The months that were selected.
-    earlier_labels
-        The labels of an earlier set of periods to keep in step with. If it is None, the periods
-        count from the first date.
+    earlier
+        An earlier set of periods to keep in step with. If it is None, the periods count from the
+        first date.
     """
-    origin = _find_origin(time, rule, earlier_labels)
-    ticks = _to_ticks(time, rule)
+    origin = _find_origin(axis, rule, earlier)
+    ticks = _to_ticks(axis, rule)
     period_of_sample = (ticks - origin) // rule.length
     period_numbers, sizes = np.unique(period_of_sample, return_counts=True)
-
-    has_known_step = source_dates.size > 1  # without a step, nothing tells which dates are absent
-    is_complete = np.full(len(period_numbers), has_known_step)
-    for dates in _find_missed_dates(source_dates, rule, is_selected, season):
-        is_complete &= ~np.isin(period_numbers, (_to_ticks(dates, rule) - origin) // rule.length)
-
     starts = origin + period_numbers * rule.length
     ends = starts + rule.length
-    if rule.ends:
-        label_seconds = _ticks_to_seconds(ends, rule, like=time) - _DAY
-    else:
-        label_seconds = _ticks_to_seconds(starts, rule, like=time)
-    labels = _seconds_to_dates(label_seconds, like=time).values
+
+    is_complete = np.full(len(period_numbers), source.size > 1)  # else no step tells what is absent
+    for missed in _find_missed_samples(source, rule, is_selected, season):
+        is_complete &= ~np.isin(period_numbers, (_to_ticks(missed, rule) - origin) // rule.length)
 
     month_counts = np.zeros_like(sizes)
     if rule.in_months:
         is_new_month = np.r_[True, np.diff(ticks) > 0]
         _, month_counts = np.unique(period_of_sample[is_new_month], return_counts=True)
 
+    calendar = axis.require_dates()
+    edges = np.array([starts, ends])
+    starts, ends = calendar.month_starts(edges) if rule.in_months else edges.astype(float)
+    stamps = ends - DAY if rule.ends else starts
+
     # With a season, a period's interval covers only the months from its first sample to its last.
     if rule.in_months and season:
         stops = np.cumsum(sizes)
-        starts = ticks[stops - sizes]
-        ends = ticks[stops - 1] + 1
+        first_months = calendar.months_of(axis.intervals.starts[stops - sizes])
+        last_moments = np.maximum(axis.intervals.ends - 1, axis.intervals.starts)[stops - 1]
+        starts = np.maximum(starts, calendar.month_starts(first_months))
+        ends = np.minimum(ends, calendar.month_starts(calendar.months_of(last_moments) + 1))
 
-    bounds = _ticks_to_seconds(np.column_stack([starts, ends]).ravel(), rule, like=time)
-    intervals = _seconds_to_dates(bounds, like=time).values.reshape(-1, 2)
-    return Periods(labels, sizes, is_complete, month_counts, intervals)
+    means = make_axis(axis, stamps, Intervals(starts, ends))
+    return Periods(means, sizes, is_complete, month_counts)
 
 
-def _find_origin(time: xr.DataArray, rule: PeriodRule, earlier_labels: xr.DataArray | None) -> int:
+def _find_origin(axis: TimeAxis, rule: PeriodRule, earlier: TimeAxis | None) -> int:
     """Return the tick at which period 0 begins, in step with any earlier set of periods.
 
     A period that is labelled by its end is always one cycle long, so its phase alone places it.
     """
-    if earlier_labels is None or rule.ends:
-        first = _to_ticks(time[:1], rule)[0]
+    if earlier is None or earlier.calendar is None or rule.ends:
+        first = int(_to_ticks(axis, rule)[0])
+    elif rule.in_months:
+        return int(earlier.calendar.months_of(earlier.stamps[:1])[0])
     else:
-        first = _to_ticks(earlier_labels[:1], rule)[0]
-        if not rule.in_months:  # keep its time of day, which the cycle would move to midnight
-            return first
+        return round(earlier.stamps[0])
     return first - (first - rule.phase) % rule.cycle
 
 
-def _find_missed_dates(
-    source_dates: xr.DataArray,
-    rule: PeriodRule,
-    is_selected: Callable[[xr.DataArray], Array],
-    season: Sequence[int],
-) -> list[xr.DataArray]:
-    """Return the dates that make their periods incomplete, as a list of non-empty arrays.
+def _to_ticks(axis: TimeAxis, rule: PeriodRule) -> Array:
+    """Return the samples' dates in the rule's ticks: month numbers or seconds."""
+    if rule.in_months:
+        return axis.month_numbers
+    return np.round(axis.dates).astype(np.int64)
 
-    They are the dates that would have been selected but are absent from the source. For a rule in
-    seconds, they also include every date outside the season: a week that the season cuts is
+
+def _find_missed_samples(
+    source: TimeAxis,
+    rule: PeriodRule,
+    is_selected: Callable[[TimeAxis], Array],
+    season: Sequence[int],
+) -> list[TimeAxis]:
+    """Return the samples that make their periods incomplete, as a list of non-empty axes.
+
+    They are those that would have been selected but are absent from the source. For a rule in
+    seconds, they also include every sample outside the season: a week that the season cuts is
     incomplete.
     """
-    with warnings.catch_warnings(action="ignore"):  # cftime remarks on years before 1
-        absent = _find_absent_dates(source_dates, margin=rule.seconds)
+    if source.size < 2:
+        return []
+    absent = _find_absent_samples(source, margin=_MARGIN_FACTOR * rule.days / source.step.days)
 
-    missed = []
-    if absent.size:
-        missed.append(absent[is_selected(absent)])
+    missed = [absent.take(is_selected(absent))]
     if season and not rule.in_months:
-        for dates in (absent, source_dates):
-            if dates.size:
-                missed.append(dates[~np.isin(dates.dt.month, season)])
-    return [dates for dates in missed if dates.size]
+        missed += [axis.take(~np.isin(axis.months, season)) for axis in (absent, source)]
+    return [axis for axis in missed if axis.size]
 
 
-def _find_absent_dates(source_dates: xr.DataArray, margin: float) -> xr.DataArray:
-    """Return the dates that an axis lacks: in its holes, and for ``margin`` seconds each side."""
-    step = round(times.compute_median_step(source_dates) * _DAY)
-    if not step:
-        return source_dates[:0]
-    if step < _SHORTEST_MONTH:
-        seconds = _find_absent_ticks(
-            np.sort(_to_seconds(source_dates)), step, _MARGIN_FACTOR * margin
-        )
-        return _seconds_to_dates(seconds, like=source_dates)
+def _find_absent_samples(source: TimeAxis, margin: float) -> TimeAxis:
+    """Return the samples that an axis lacks: in its holes, and for ``margin`` steps on each side.
 
-    # Steps of a month or more are even only when they are counted in months.
-    months = _find_absent_ticks(
-        np.sort(_to_months(source_dates)), round(step / _MEAN_MONTH), margin / _MEAN_MONTH
-    )
-    mid_months = _months_to_seconds(months, like=source_dates) + _MID_MONTH
-    return _seconds_to_dates(mid_months, like=source_dates)
-
-
-def _find_absent_ticks(ticks: Array, step: int, margin: float) -> Array:
-    """Return the ticks, ``step`` apart, that are absent from some sorted ticks.
-
-    They lie in the holes, and reach just over ``margin`` ticks beyond each end. On an irregular
-    axis no hole can be known, and only one tick beyond each end is returned.
+    On an irregular axis no hole can be known, and only one sample beyond each end is returned.
     """
-    n_steps = np.diff(ticks) / step
+    source = source.take(source.order)
+    n_steps = np.diff(source.elapsed_steps)
     is_whole_number = np.abs(n_steps - n_steps.round()) < _WHOLE_STEP_TOLERANCE
-    if np.mean(is_whole_number) < _MIN_REGULAR_SHARE:
-        return np.array([ticks[0] - step, ticks[-1] + step])
+    is_regular = np.mean(is_whole_number) >= _MIN_REGULAR_SHARE
 
-    holes = [
-        ticks[index] + step * np.arange(1, round(n_steps[index]))
-        for index in np.flatnonzero(n_steps > _LONGEST_UNBROKEN_STEP)
-    ]
-    n_beyond = int(margin / step) + 1  # the fewest steps that pass the margin
-    beyond = step * np.arange(1, n_beyond + 1)
-    return np.concatenate([ticks[0] - beyond, *holes, ticks[-1] + beyond])
+    # Each absent sample is so many steps from a present one, which is its neighbour.
+    beyond = np.arange(1, int(margin) + 2 if is_regular else 2)
+    steps_by_neighbour = [(0, -beyond), (source.size - 1, beyond)]
+    if is_regular:
+        for position in np.flatnonzero(n_steps > _LONGEST_UNBROKEN_STEP).tolist():
+            steps_by_neighbour.append((position, np.arange(1, round(n_steps[position]))))
+    steps = np.concatenate([steps for _, steps in steps_by_neighbour])
+    neighbours = source.take(
+        np.concatenate([np.full(len(steps), position) for position, steps in steps_by_neighbour])
+    )
 
+    def move(times: Array) -> Array:
+        if source.step.months:
+            return source.require_dates().add_months(times, steps * source.step.months)
+        return times + steps * round(source.step.size)
 
-def _to_ticks(dates: xr.DataArray, rule: PeriodRule) -> Array:
-    """Return dates in the rule's ticks: months or seconds."""
-    return _to_months(dates) if rule.in_months else _to_seconds(dates)
-
-
-def _to_seconds(dates: xr.DataArray) -> Array:
-    """Return dates as whole seconds since 1970."""
-    return np.round(times.to_elapsed_time(dates) * _DAY).astype(np.int64)
-
-
-def _to_months(dates: xr.DataArray) -> Array:
-    """Return dates as months since the year 0, without a jump if the calendar skips that year."""
-    months = times.count_months(dates)  # 12 × year + month − 1
-    if getattr(dates.values[0], "has_year_zero", True):
-        return months
-    return np.where(months < 0, months + 12, months)
-
-
-def _ticks_to_seconds(ticks: Array, rule: PeriodRule, like: xr.DataArray) -> Array:
-    """Return the rule's ticks as seconds since 1970, in the calendar of the dates ``like``."""
-    return _months_to_seconds(ticks, like) if rule.in_months else ticks
-
-
-def _months_to_seconds(months: Array, like: xr.DataArray) -> Array:
-    """Return the starts of months as seconds since 1970, in the calendar of the dates ``like``."""
-    if like.dtype.kind == "M":
-        return (months - 12 * 1970).astype("datetime64[M]").astype("datetime64[s]").astype(np.int64)
-    return _to_seconds(xr.DataArray([_make_month_start(month, like) for month in months.tolist()]))
-
-
-def _seconds_to_dates(seconds: Array, like: xr.DataArray) -> xr.DataArray:
-    """Return seconds since 1970 as dates of the same type and calendar as ``like``."""
-    if like.dtype.kind == "M":
-        return xr.DataArray(seconds.astype("datetime64[s]").astype(like.dtype), dims=like.dims)
-    epoch = _make_month_start(12 * 1970, like)
-    return xr.DataArray(epoch + seconds.astype("timedelta64[s]").astype(object), dims=like.dims)
-
-
-def _make_month_start(month: int, like: xr.DataArray) -> Any:
-    """Return the first day of a month since the year 0, as a cftime date like those given."""
-    example = like.values[0]
-    year = month // 12
-    if year < 1 and not example.has_year_zero:  # the year before 1 is then called −1
-        year -= 1
-    with warnings.catch_warnings(action="ignore"):  # cftime remarks on years before 1
-        return type(example)(
-            year, month % 12 + 1, 1, calendar=example.calendar, has_year_zero=example.has_year_zero
-        )
+    # The labels stay those of the neighbours, since nothing here looks at them.
+    starts, ends, are_doubtful = neighbours.intervals
+    return replace(
+        neighbours,
+        stamps=move(neighbours.stamps),
+        times=move(neighbours.times),
+        intervals=Intervals(move(starts), move(ends), are_doubtful),
+    )

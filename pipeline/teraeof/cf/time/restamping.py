@@ -1,109 +1,135 @@
-"""Moving dates by whole steps, and stamping them as another axis is stamped.
+"""Reading stamps that lack bounds as those of another axis are known to be meant.
 
-An axis's *stamps* are the dates by which it labels its steps: one monthly axis has the 1st of each
-month, another the 15th, and a third the last day. Steps of a month or more are therefore counted in
-months, and not in days. A *month number* is 12 × year + month − 1, as ``count_months`` gives it.
-``to_elapsed_time`` gives dates as days since 1970, and leaves an axis of numbers as it is.
+A variable that is taken out of its Dataset leaves its bounds behind, and one map alone does not
+show whether it is a day or a month. The axis that was fitted, or that it is paired with, may tell.
+Times are in seconds, as ``arithmetic`` defines them.
 """
 
+from dataclasses import replace
+from typing import NamedTuple
+
 import numpy as np
-import pandas as pd
-import xarray as xr
 
-from teraeof.arrays import Array
-from teraeof.cf.time import calendars
-from teraeof.cf.time.times import compute_median_step, count_months, is_dated, to_elapsed_time
+from teraeof.cf.time import reading
+from teraeof.cf.time.arithmetic import DAY
+from teraeof.cf.time.axis import TimeAxis
+from teraeof.cf.time.intervals import Intervals, Stamping, find_step
 
-_SHORTEST_MONTH = 28  # days
-_SHORTEST_YEAR = 360  # days
-_MONTH_END_SPREAD = 3  # days; stamps at the ends of months vary from the 28th to the 31st
-_MONTHS_PER_LEAP_CYCLE = 48
+_MAX_MINUTES = 288  # different times of day, which is every five minutes; more are no habit
+_LONGEST_MONTH_DAYS = 31
+_SAME_OFFSET = 3 * DAY  # the 15th and the middle of a month are alike, and so are a day's hours
 
 
-def shift_by_steps(
-    time: xr.DataArray, steps: int, step: float, paired: xr.DataArray, like: xr.DataArray
-) -> Array:
-    """Return the times that are ``steps`` steps later, stamped as the axis ``like`` is.
+class Habit(NamedTuple):
+    """How a source stamps its samples. A result stores it, so these names cannot change."""
 
-    ``step`` is the length of a step, in days for dates. ``paired`` and ``like`` are the dates of
-    two fields that were analysed together at that lag, pair by pair. If a step is a month or more,
-    the shift is the median number of months from ``paired`` to ``like``, and ``steps`` is not used.
+    stamping: str  # where the intervals lie, as ``Stamping`` writes it
+    step: float  # in days
+    days: list[int]  # the days of the month on which monthly or longer samples are stamped
+    minutes: list[int]  # the times of day of the stamps, if they are few
+
+    @classmethod
+    def of(cls, axis: TimeAxis) -> "Habit | None":
+        """Return the habit of an axis. Forecasts have none, nor has an axis without dates."""
+        if axis.calendar is None or reading.is_forecast(axis) or axis.intervals.are_doubtful:
+            return None
+        stamping = Stamping.find(axis.stamps, axis.intervals, axis.calendar)
+        days = _days_of_month(axis) if stamping.unit == "months" else []
+        minutes = np.unique(axis.stamped_minutes).tolist()
+        return cls(
+            str(stamping), axis.step.days, days, minutes if len(minutes) <= _MAX_MINUTES else []
+        )
+
+
+def _days_of_month(axis: TimeAxis) -> list[int]:
+    """Return the distinct days of the month of an axis's stamps, with a month's last day as 31."""
+    calendar = axis.require_dates()
+    months, into_month = calendar.split(axis.stamps)
+    is_last_day = calendar.months_of(axis.stamps + DAY) > months
+    return np.unique(np.where(is_last_day, 31, into_month // DAY + 1)).astype(int).tolist()
+
+
+def has_lost_bounds(axis: TimeAxis) -> bool:
+    """Return whether an axis still names its bounds, but has nothing but its stamps to go by."""
+    names_bounds = "bounds" in axis.labels.attrs | axis.labels.encoding
+    return names_bounds and axis.is_dated and not axis.has_bounds and not axis.dated_by
+
+
+def looks_end_stamped(axis: TimeAxis) -> bool:
+    """Return whether monthly stamps begin on 1 February, as CESM's do for January's mean."""
+    return axis.step.months == 1 and _days_of_month(axis) == [1] and axis.months[0] == 2
+
+
+def read_by_habit(axis: TimeAxis, habit: Habit | None, may_move: bool) -> TimeAxis:
+    """Return an axis without bounds with the intervals of a habit, if it is stamped in that way.
+
+    Unless ``may_move``, each interval must begin at its stamp or hold it. Another source may well
+    mean February by 1 February.
     """
-    if not is_dated(time):
-        return time.values + steps * step
-    if step >= _SHORTEST_MONTH:
-        return _restamp_by_months(time, before=paired, after=like)
+    stamping = Stamping.parse(habit.stamping) if habit else None
+    if habit is None or stamping is None or axis.calendar is None:
+        return axis
+    if axis.has_bounds or reading.is_forecast(axis) or not _is_stamped_alike(axis, habit):
+        return axis
 
-    days = steps * step
-    if step >= 1:  # also move to the other axis's time of day
-        days += to_elapsed_time(like)[0] % 1 - to_elapsed_time(time)[0] % 1
-    return calendars.add_days(time.values, days)
-
-
-def make_lead_times(now: xr.DataArray, leads: Array, like: xr.DataArray) -> Array:
-    """Return the times that lie ``leads`` steps of the axis ``like`` after the one time ``now``."""
-    step = compute_median_step(like)
-    if not is_dated(now):
-        if to_elapsed_time(like)[-1] < to_elapsed_time(like)[0]:  # such as years before the present
-            step = -step
-        if now.dtype.kind in "iu" and step == int(step):
-            return to_elapsed_time(now).astype(int) + leads * int(step)
-        return to_elapsed_time(now) + leads * step
-
-    month_steps = np.diff(np.sort(count_months(like)))
-    # Count in months if each stamp is in a month of its own, and all are on about the same day.
-    if (
-        step >= _SHORTEST_MONTH
-        and month_steps.min() > 0
-        and np.ptp(like.dt.day.values) <= _MONTH_END_SPREAD
-    ):
-        months = count_months(now) + leads * round(np.median(month_steps))
-        return _stamp_months(months, like)
-    return np.concatenate([calendars.add_days(now.values, lead * step) for lead in leads])
+    intervals = stamping.apply(axis.stamps, axis.calendar)
+    holds_stamps = ((intervals.starts <= axis.stamps) & (axis.stamps < intervals.ends)).all()
+    are_instants = not intervals.lengths.any()
+    if may_move and not are_instants:
+        return reading.with_bounds(axis, intervals)
+    return replace(axis, intervals=intervals) if holds_stamps or are_instants else axis
 
 
-def restamp(time: xr.DataArray, before: xr.DataArray, after: xr.DataArray) -> Array:
-    """Return the dates ``time``, moved in the way that turns ``before`` into ``after``.
+def _is_stamped_alike(axis: TimeAxis, habit: Habit) -> bool:
+    """Return whether an axis has the step, the days of the month and the times of day of a habit.
 
-    ``before`` and ``after`` are two ways to stamp the same steps. If they have 1 February and
-    16 January for January's mean, and so on for other months, then 1 August becomes 16 July.
+    A longer step will do, as every third month of a monthly record has. But months are not taken
+    for single days.
     """
-    if compute_median_step(before) >= _SHORTEST_MONTH:
-        return _restamp_by_months(time, before, after)
-    days = float(np.median(to_elapsed_time(after) - to_elapsed_time(before)))
-    return calendars.add_days(time.values, days)
+    step = find_step(axis.stamps, axis.calendar)
+    has_same_step = abs(step.days - habit.step) < 0.1 * habit.step
+    could_be_subset = step.days > habit.step and bool(step.months) == bool(habit.days)
+    if step.size and not (has_same_step or could_be_subset):
+        return False
+    has_same_days = not habit.days or set(_days_of_month(axis)) <= set(habit.days)
+    return has_same_days and bool(np.isin(axis.stamped_minutes, habit.minutes).all())
 
 
-def _restamp_by_months(time: xr.DataArray, before: xr.DataArray, after: xr.DataArray) -> Array:
-    """Return the dates moved by the median number of months from ``before`` to ``after``.
+def to_instants(axis: TimeAxis, fitted: TimeAxis | None) -> TimeAxis:
+    """Return each sample as an instant at its ``times``, for a cycle that was fitted to such.
 
-    They get the day of the month and the hour that ``after`` has.
+    If the ``fitted`` samples lay elsewhere in their days or months, as monthly means on the 1st do,
+    these instants are moved to lie as far from their middles.
     """
-    months_after = count_months(after)
-    months = count_months(time) + round(np.median(months_after - count_months(before)))
-    if compute_median_step(before) >= _SHORTEST_YEAR:
-        # The steps are years. Move by up to six months either way, to the calendar month in which
-        # ``after`` is stamped.
-        months += (months_after[0] - months + 6) % 12 - 6
-    return _stamp_months(months, after)
+    instants = axis.times
+    if fitted is not None and fitted.is_dated and axis.is_dated:
+        are_short = all(one.lengths.max() <= _LONGEST_MONTH_DAYS for one in (axis, fitted))
+        own_offset, fitted_offset = (
+            float(np.mean(one.times - one.intervals.middles)) for one in (axis, fitted)
+        )
+        if are_short and abs(own_offset - fitted_offset) > _SAME_OFFSET:
+            instants = axis.intervals.middles + fitted_offset
+    return replace(axis, times=instants, intervals=Intervals(instants, instants))
 
 
-def _stamp_months(months: Array, like: xr.DataArray) -> Array:
-    """Return a date in each month number, on the day and hour that the axis ``like`` would have."""
-    known_months = count_months(like)
-    known_dates = like.variable.to_index()
+def file_by_times(axis: TimeAxis) -> TimeAxis:
+    """Return an axis whose samples have the months of their ``times``, not of their middles."""
+    return replace(axis, intervals=axis.intervals._replace(are_doubtful=True))
 
-    dates = []
-    for month in months.tolist():
-        # Choose a known date to copy the day and hour from. Prefer the same calendar month; then
-        # the same place in the leap-year cycle, so that February is as long; and then the nearest.
-        # lexsort's last key counts first.
-        distance = np.abs(known_months - month)
-        is_other_month = distance % 12 > 0
-        is_other_leap_phase = distance % _MONTHS_PER_LEAP_CYCLE > 0
-        example = known_dates[np.lexsort((distance, is_other_leap_phase, is_other_month))[0]]
 
-        first = example.replace(year=month // 12, month=month % 12 + 1, day=1)
-        n_days = first.days_in_month if isinstance(first, pd.Timestamp) else first.daysinmonth
-        dates.append(first.replace(day=min(example.day, n_days)))
-    return np.array(dates) if like.dtype.kind == "O" else pd.DatetimeIndex(dates).values
+def read_like(axis: TimeAxis, fitted: TimeAxis) -> TimeAxis:
+    """Return the axis of some PCs, with intervals like the fitted ones if it is stamped alike.
+
+    A few PCs that are picked from a series no longer show whether they are days or months.
+    """
+    if axis.has_bounds or axis.leads or fitted.leads or not (axis.is_dated and fitted.is_dated):
+        return axis
+
+    order = np.argsort(fitted.times)
+    positions = order[fitted.times[order].searchsorted(axis.times).clip(max=fitted.size - 1)]
+    if np.array_equal(fitted.times[positions], axis.times):
+        return replace(axis, intervals=fitted.intervals.take(positions))
+
+    # Go by the times, and not by stamps that may be starts or lie outside their intervals.
+    own, known = (replace(one, stamps=one.times, dated_by=None) for one in (axis, fitted))
+    return replace(axis, intervals=read_by_habit(own, Habit.of(known), may_move=False).intervals)

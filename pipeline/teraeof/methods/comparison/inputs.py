@@ -12,7 +12,6 @@ from typing import Any
 
 import xarray as xr
 
-from teraeof.cf.time import times
 from teraeof.errors import InputError
 from teraeof.methods.eof.result import EOFResult
 from teraeof.options import Options
@@ -128,12 +127,11 @@ def _check_time_step(reference: Record, field: Field) -> None:
     Daily values vary more than monthly means, so a daily model's patterns would seem too strong
     beside a monthly reference's.
     """
-    reference_time = times.find_time_coordinate(reference.samples)
-    if not (times.is_dated(reference_time) and times.is_dated(field.time)):
+    if not (reference.time.is_dated and field.time.is_dated):
         return
 
-    reference_step = times.compute_median_step(reference_time)
-    model_step = times.compute_median_step(field.time)
+    reference_step = reference.time.step.days
+    model_step = field.time.step.days
     if abs(reference_step - model_step) > _TIME_STEP_TOLERANCE * reference_step:
         raise InputError(
             f"its samples are {model_step:.3g} days apart, and the reference's "

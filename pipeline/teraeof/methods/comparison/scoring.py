@@ -15,7 +15,6 @@ import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array, divide_or_zero
-from teraeof.cf.time import times
 from teraeof.errors import warn
 from teraeof.graph.progress import ProgressTracker
 from teraeof.methods.comparison.inputs import naming_model_in_errors
@@ -186,12 +185,12 @@ def _seasonal_variance_fraction(record: Record) -> float:
 
     It is zero if the samples have no dates, or are fewer than two for each month that they touch.
     """
-    time = times.find_time_coordinate(record.samples)
-    if not times.is_dated(time):
+    time = record.time
+    if not time.is_dated:
         return 0
-    pcs = record.root["pcs"].fillna(0).assign_coords(month=time.dt.month.variable)
+    pcs = record.root["pcs"].fillna(0).assign_coords(month=(time.dim, time.months))
     n_months = np.unique(pcs["month"]).size
-    if pcs.sizes[time.dims[0]] < 2 * n_months:
+    if pcs.sizes[time.dim] < 2 * n_months:
         return 0
 
     # Each monthly mean that is removed takes one degree of freedom.

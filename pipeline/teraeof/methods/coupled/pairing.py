@@ -16,7 +16,7 @@ import xarray as xr
 
 from teraeof.arrays import Array
 from teraeof.cf.geometry import same_grid
-from teraeof.cf.time import alignment, times
+from teraeof.cf.time.pairing import borrow_bounds, pair_samples
 from teraeof.errors import InputError, warn
 from teraeof.graph.progress import Journal
 from teraeof.keywords import replace_options
@@ -64,12 +64,12 @@ class Pairing:
         left_field = open_field(left, left_options)
         right_field = open_field(right, right_options)
         _check_same_members(left_field, right_field)
+        left_field = left_field.with_time(borrow_bounds(left_field.time, right_field.time))
+        right_field = right_field.with_time(borrow_bounds(right_field.time, left_field.time))
 
         # The positions along each field's time axis of the samples that belong together.
-        positions = alignment.pair_steps(left_field.time_axis, right_field.time_axis, int(lag))
-        time_step = min(
-            times.compute_median_step(left_field.time), times.compute_median_step(right_field.time)
-        )
+        positions = pair_samples(left_field.time, right_field.time, int(lag))
+        time_step = min(left_field.time.step_length, right_field.time.step_length)
         whole = cls([left_field, right_field], [left_options, right_options], time_step)
         return whole.select_steps(*positions)
 
@@ -103,14 +103,7 @@ class Pairing:
     def sort_by_date(self) -> "Pairing":
         """Return the pairing with its dates ascending, for methods where time has a direction."""
         time = self.fields[0].time
-        if not times.is_dated(time):
-            return self
-
-        elapsed = times.to_elapsed_time(time)
-        if (np.diff(elapsed) >= 0).all():
-            return self
-        order = np.argsort(elapsed, kind="stable")
-        return self.select_steps(order, order)
+        return self if time.is_ascending else self.select_steps(time.order, time.order)
 
     def drop_unshared_dates(self, left_present: Array, right_present: Array) -> "Pairing | None":
         """Return the pairing without the dates at which only one field has data.

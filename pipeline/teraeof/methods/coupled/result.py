@@ -12,15 +12,14 @@ import xarray as xr
 from teraeof.errors import InputError
 from teraeof.legacy.canonical_maps import warn_of_truncated_maps
 from teraeof.methods.coupled import significance
-from teraeof.methods.coupled.options import PairOptions
-from teraeof.methods.coupled.pairing import PairDetails
+from teraeof.methods.coupled.pairing import SIDES
+from teraeof.methods.coupled.prediction import Predictor
 from teraeof.methods.coupled.rotation import rotate_pairs
 from teraeof.results.base import Result
 from teraeof.results.details import from_json
 from teraeof.results.display.figures import Headline
 from teraeof.results.display.summary import Summary
 from teraeof.results.fitted import FittedField
-from teraeof.results.new_data.later_dates import shift_to_predicted_dates
 from teraeof.results.phases import AnalyticField
 from teraeof.results.record import PerVariable, Record, correlation_map
 from teraeof.sources.field import Source
@@ -88,24 +87,13 @@ class _Coupled(Result):
         """Return the field that ``data`` predict: the right one if ``is_left``, or else the left.
 
         The data are projected to give each pair's series. Those are multiplied by ``slopes``, the
-        regression coefficients of the other field's series on them, and moved in time by the lag.
-        ``options`` are the keywords for ``project``.
+        regression coefficients of the other field's series on them. ``options`` are the keywords
+        for ``project``.
         """
-        lag = from_json(PairOptions, self._record.options).lag
-        if is_left:
-            source = self.left
-            target = self.right
-        else:
-            source = self.right
-            target = self.left
-            lag = -lag
-
-        pcs = source.project(data, **options) * slopes
-        if lag != 0:
-            time_step = from_json(PairDetails, self._record.details).step
-            # The fitted PCs show which dates the fit paired, since months differ in length.
-            pcs = shift_to_predicted_dates(pcs, lag, time_step, source.pcs, target.pcs)
-        return target.reconstruct(pcs=pcs)
+        source, target = SIDES if is_left else reversed(SIDES)
+        sides = self._record.sides
+        pcs = Predictor(sides[source], sides[target]).project(data, **options)
+        return CoupledField(sides[target]).reconstruct(pcs=pcs * slopes)
 
 
 class _Testable(_Coupled):
@@ -267,7 +255,10 @@ class RDAResult(_Coupled):
         return self._record.root["singular_values"]
 
     def predict(self, left: Source, **options: Any) -> PerVariable:
-        """Predict the right field from the left, lazily, at the dates that the lag leads to.
+        """Predict the right field from the left, lazily.
+
+        If the fit predicts from one season, only that season of the data is used. Each prediction
+        is dated and stamped as the samples of the right field were.
 
         Parameters
         ----------
@@ -295,7 +286,10 @@ class CCAResult(_Testable):
     def predict(
         self, left: Source | None = None, *, right: Source | None = None, **options: Any
     ) -> PerVariable:
-        """Predict one field from the other, lazily, at the dates that the lag leads to.
+        """Predict one field from the other, lazily.
+
+        If the fit predicts from one season, only that season of the data is used. Each prediction
+        is dated and stamped as the samples of the predicted field were.
 
         Parameters
         ----------

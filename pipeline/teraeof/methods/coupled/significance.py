@@ -15,7 +15,6 @@ import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
-from teraeof.cf.time import times
 from teraeof.errors import InputError, warn
 from teraeof.methods.eof.spectrum import EOFDetails
 from teraeof.results.details import from_json
@@ -94,7 +93,7 @@ def _persistence(side: Record) -> float:
 
     # The products run over the samples that directly follow another, and are scaled up to all.
     series = _independent_series(side)
-    following = np.flatnonzero(times.follows_previous_sample(side.samples))
+    following = np.flatnonzero(side.follows)
     lag_products = (series[following] * series[following - 1]).sum()
     scaled_products = lag_products * len(series) / max(len(following), 1)
     return float(scaled_products / (series**2).sum())
@@ -170,5 +169,5 @@ def _pc_autocorrelations(side: Record) -> Array:
     """Return each series' lag-one autocorrelation, over consecutive dates that both have data."""
     pcs = side.root["pcs"].values.reshape(side.samples.size, -1)
     present = ~np.isnan(pcs[:, 0])  # a missing sample is NaN in every series
-    follows = times.follows_previous_sample(side.samples) & present & np.roll(present, 1)
+    follows = side.follows & present & np.roll(present, 1)
     return serial.lag_one_correlation(pcs, follows)

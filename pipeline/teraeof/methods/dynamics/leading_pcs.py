@@ -18,7 +18,6 @@ import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
-from teraeof.cf.time import times
 from teraeof.errors import InputError
 from teraeof.operators.time_transforms import lag_windows, runs_with_data
 from teraeof.results.modes.mixing import mix_modes, mix_parts
@@ -47,7 +46,7 @@ class LeadingPCs:
     values: Array  # samples × modes; zero at missing samples
     sample_weights: Array  # zero at missing samples; they sum to the number of samples in use
     follows: Array  # whether each sample is one step after the one before it
-    step: float  # the mean time step, in ``units``
+    step: float  # the nominal time step, in ``units``
     units: str  # "days", or "steps" if the samples have no dates
 
     @classmethod
@@ -67,16 +66,11 @@ class LeadingPCs:
         samples = record.samples  # their weights, as (members ×) dates
 
         # Sort the samples by date, within each member.
-        time = times.find_time_coordinate(samples)
-        is_dated = times.is_dated(time)
-        elapsed = times.to_elapsed_time(time)
-        ascending = np.argsort(elapsed, kind="stable") if is_dated else np.arange(time.size)
+        ascending = record.time.order
+        time = record.time.take(ascending)
         order = np.arange(samples.size).reshape(samples.shape)[..., ascending].ravel()
-        follows = times.follows_previous_sample(samples.isel({samples.dims[-1]: ascending}))
-
-        # The time steps of the first member, which all members share, without the breaks.
-        steps = np.diff(elapsed[ascending])[follows[1 : time.size]]
-        if not steps.size or (is_dated and steps.min() < _MIN_STEP_SHARE * np.median(steps)):
+        follows = time.follows(samples.size)
+        if not follows.any() or (time.is_dated and not time.has_even_steps):
             raise InputError(f"{method} needs even time steps. Put the data on them with resample.")
 
         pcs = np.nan_to_num(record.root["pcs"].values.reshape(samples.size, -1))
@@ -86,8 +80,8 @@ class LeadingPCs:
             values=pcs[order],
             sample_weights=samples.values.ravel()[order],
             follows=follows,
-            step=float(steps.mean()) if is_dated else 1.0,
-            units="days" if is_dated else "steps",
+            step=time.step.days if time.is_dated else 1.0,
+            units="days" if time.is_dated else "steps",
         )
 
     @property

@@ -11,7 +11,8 @@ import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
-from teraeof.cf.time import times
+from teraeof.cf.time import reading, restamping
+from teraeof.cf.time.axis import TimeAxis
 from teraeof.errors import InputError
 from teraeof.options import check_whole_number
 from teraeof.results.base import Result
@@ -130,7 +131,9 @@ class POPResult(ComplexField, _Recombined):
         pcs = self.pcs if data is None else self.project(data, **options)
 
         # Repeat the last PCs at each future date, and let each mode turn and decay until then.
-        repeated = repeat_at_leads(_select_last_date(pcs), leads, fitted=self.pcs)
+        fitted = self._record.time
+        start, now = _select_last_date(pcs, fitted)
+        repeated = repeat_at_leads(start, now, leads, fitted)
         lags_ahead = repeated["lead"] / self._record.options["lag"]
         return self.reconstruct(pcs=repeated * self.propagator_eigenvalues**lags_ahead)
 
@@ -142,16 +145,15 @@ def _parse_leads(steps: int | Sequence[int]) -> Array:
     return np.unique([check_whole_number("Each lead", lead, least=0) for lead in np.ravel(steps)])
 
 
-def _select_last_date(pcs: xr.DataArray) -> xr.DataArray:
-    """Return the PCs of the last date that has data, keeping a time dimension of length one."""
-    time_dim = pcs.dims[-2]  # the dimensions are (members ×) time × mode
-    pcs = pcs.dropna(time_dim, how="all")
-    if not pcs.size:
+def _select_last_date(pcs: xr.DataArray, fitted: TimeAxis) -> tuple[xr.DataArray, TimeAxis]:
+    """Return the PCs of the last date that has data, and their time axis, which has one sample."""
+    time = restamping.read_like(reading.time_axis_of(pcs.isel(mode=0, drop=True)), fitted)
+    has_data = pcs.notnull().any([dim for dim in pcs.dims if dim != time.dim]).values
+    if not has_data.any():
         raise InputError("Every date of these data is missing, so no forecast can start from them.")
 
-    time = times.find_time_coordinate(pcs.isel(mode=0, drop=True))
-    last = int(times.to_elapsed_time(time).argmax()) if times.is_dated(time) else -1
-    return pcs.isel({time_dim: [last]})
+    last = time.order[has_data[time.order]][-1:]
+    return pcs.isel({time.dim: last}), time.take(last)
 
 
 class LFCAResult(_Recombined):

@@ -222,7 +222,8 @@ class EOFResult(FittedField, Result):
         old_eof_options = from_json(EOFOptions, record.options)
         eof_options = EOFOptions(red_noise=old_eof_options.red_noise, rule=old_eof_options.rule)
         truncation = Truncation(self.pcs.sizes["mode"] + int(n_more), eof_options)
-        extended = fit_eof(open_problem(field, new_options), truncation, start=record)
+        problem = open_problem(field, new_options, at_stamps=record.is_before_format_4)
+        extended = fit_eof(problem, truncation, start=record)
         return EOFResult(extended, field, new_options)
 
     def north(self) -> xr.Dataset:

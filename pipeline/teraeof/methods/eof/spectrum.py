@@ -21,7 +21,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from teraeof.arrays import Array
-from teraeof.cf.time import times
 from teraeof.methods.eof.cell_noise import CellNoise
 from teraeof.options import FORMAT_3
 from teraeof.results.details import from_json
@@ -202,7 +201,7 @@ def spectrum_of(record: Record) -> Spectrum:
         total_variance=float(record.root["total_variance"]),
         pcs=pcs,
         sample_weights=sample_weights,
-        follows=times.follows_previous_sample(record.samples) & is_used & np.roll(is_used, 1),
+        follows=record.follows & is_used & np.roll(is_used, 1),
         weight_levels=np.array(record.field_details.weight_levels),
         has_cell_variances=record.analysis == "eof",
     )

@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
-from teraeof.cf.time import times
+from teraeof.cf.time import labels as time_labels
 from teraeof.errors import InputError
 from teraeof.graph.slabs import Slab
 from teraeof.methods.eof.result import EOFResult, Shrinkage
@@ -337,7 +337,7 @@ class GappyResult(EOFResult):
         observed, filled, error = (array.isel(date, drop=True) for array in arrays)
 
         title = ", ".join(
-            times.format_label(counts[dim].values[index]) for dim, index in date.items()
+            time_labels.format_label(counts[dim].values[index]) for dim, index in date.items()
         )
         return fill_figure(title, observed, filled, error, drawing.projection)
 

@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from teraeof.arrays import Array
-from teraeof.cf.time import times
+from teraeof.cf.time.reading import time_axis_of
 from teraeof.methods.eof.result import EOFResult
 from teraeof.methods.propagating.options import ExtendedOptions
 from teraeof.operators.time_transforms import lag_windows
@@ -165,7 +165,7 @@ def _shift_by_lags(pcs: Array, samples: xr.DataArray, lags: Array) -> Array:
     n = samples.size
     with_ones = np.column_stack([pcs, np.ones(n)])
     all_anchors = np.flatnonzero(~np.isnan(with_ones[:, 0]))
-    starts_a_run = ~times.follows_previous_sample(samples)
+    starts_a_run = ~time_axis_of(samples).follows(n)
     run_numbers = np.cumsum(starts_a_run)  # the same throughout each unbroken run
 
     shifted = np.zeros((n, len(lags), with_ones.shape[1]))

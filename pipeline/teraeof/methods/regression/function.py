@@ -76,6 +76,7 @@ def regress(
     -------
     DataArray, or one for each variable
         A map for each of the index's series. It is NaN where a cell has too few dates for a slope.
+        Its attribute ``lead`` says which dates were paired.
 
     Examples
     --------
@@ -83,7 +84,7 @@ def regress(
     >>> everywhere = te.regress("sst.zarr", index, anomaly="month")
     """
     field = open_field(data, options)
-    field, labelled_index = align_index(field, open_index(index, options), options)
+    field, labelled_index, lead = align_index(field, open_index(index, options), options)
     series = _index_as_columns(labelled_index, field)
 
     # No eigensolver runs. Naming the iterative one keeps the planner, which chooses how to read the
@@ -113,7 +114,7 @@ def regress(
     is_centred = problem.preparation.is_centred
     slopes = passes.map("slope", _slopes, sums, is_centred, options.standardize, index_means)
     maps = {
-        part.name: _label_map(arrays["slope"], part, labelled_index, field)
+        part.name: _label_map(arrays["slope"], part, labelled_index, field).assign_attrs(lead=lead)
         for part, arrays in zip(field.parts, to_grids(passes, slopes), strict=True)
     }
     return combine_variables(maps, field.has_several_variables)

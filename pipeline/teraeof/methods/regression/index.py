@@ -7,12 +7,15 @@ are its variables. The option ``resample`` takes means in time, and ``periods`` 
 import warnings
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from teraeof.arrays import Array
-from teraeof.cf import sample_times
 from teraeof.cf.geometry import grids, same_grid
-from teraeof.cf.time import alignment, times
+from teraeof.cf.time import reading
+from teraeof.cf.time.axis import TimeAxis
+from teraeof.cf.time.lead_in_words import describe_lead
+from teraeof.cf.time.pairing import borrow_bounds, pair_samples
 from teraeof.errors import DataWarning, InputError, warn
 from teraeof.options import Options
 from teraeof.preparation.baseline import Preparation
@@ -39,7 +42,7 @@ def open_index(index: xr.DataArray | Location, options: Options) -> xr.DataArray
         storage_options=options.storage_options,
     )
     variable = open_field(index, reading_options).parts[0]
-    series = variable.array.load()
+    series = reading.label_samples(variable.array.load(), variable.time)
     if variable.cell_count == 1:
         return series.squeeze(variable.space_dims, drop=True)
     if "station" in series.dims:  # a table's columns are opened as stations
@@ -47,29 +50,31 @@ def open_index(index: xr.DataArray | Location, options: Options) -> xr.DataArray
     return series
 
 
-def align_index(field: Field, index: xr.DataArray, options: Options) -> tuple[Field, xr.DataArray]:
-    """Return the field and the index at the dates that both have, along the field's time dimension.
+def align_index(
+    field: Field, index: xr.DataArray, options: Options
+) -> tuple[Field, xr.DataArray, str]:
+    """Return the field and the index at the dates that both have, and their lead in words.
 
-    The index first gets the means and the filter in time that the field has had.
+    The index first gets the means and the filter in time that the field has had. It is returned
+    along the field's time dimension.
     """
-    (time_dim,) = field.time.dims
+    time_dim = field.time.dim
     if not index.dims:
         raise InputError("The index is a single number; it must be a series in time.")
 
     # Find the index's time: along the field's time dimension if it has that, or else along any.
-    # ``attach_sample_time`` adds the true times where the labels differ from them or are not dates.
-    candidates: tuple[str, ...] = (str(time_dim),)
+    candidates: tuple[str, ...] = (time_dim,)
     if time_dim not in index.dims:
         candidates = tuple(str(dim) for dim in reversed(index.dims))
-    index = sample_times.attach_sample_time(index, candidates)
-    index_time = alignment.TimeAxis.of(index, candidates).time
-    if index_time.variable.to_index().has_duplicates:
+    time = reading.read_time_axis(index, candidates)
+    if not pd.Index(time.values).is_unique:
         raise InputError("The index has duplicate times. Remove them with drop_duplicates.")
-    index = _reduce_like_field(index, index_time, field, options)
+    index, time = _reduce_like_field(index, time, field, options)
 
-    index_axis = alignment.TimeAxis.of(index, candidates)
-    index_dim = index_axis.time.dims[0]
-    field_steps, index_steps = alignment.pair_steps(field.time_axis, index_axis)  # as positions
+    field = field.with_time(borrow_bounds(field.time, time))
+    time = borrow_bounds(time, field.time)
+    index_dim = time.dim
+    field_steps, index_steps = pair_samples(field.time, time)  # as positions
     index = index.isel({index_dim: index_steps}).drop_vars([index_dim], errors="ignore")
     if index_dim != time_dim:
         index = index.rename({index_dim: time_dim})
@@ -80,12 +85,14 @@ def align_index(field: Field, index: xr.DataArray, options: Options) -> tuple[Fi
     has_value = index.notnull().any([dim for dim in index.dims if dim != time_dim]).values
     if has_value.sum() < 2:
         has_value = np.ones_like(has_value)
-    return field.isel({str(time_dim): field_steps[has_value]}), index.isel({time_dim: has_value})
+    field = field.isel({time_dim: field_steps[has_value]})
+    lead = describe_lead(field.time, time.take(index_steps[has_value]), ("the field", "the index"))
+    return field, index.isel({time_dim: has_value}), lead
 
 
 def _check_other_dimensions(field: Field, index: xr.DataArray) -> None:
     """Raise if the index has other members than the field, or a dimension of the field's grid."""
-    member_dims = set(field.sample_dims) - set(field.time.dims)
+    member_dims = set(field.sample_dims) - {field.time.dim}
     for dim in member_dims.intersection(index.dims):
         difference = same_grid.describe_difference(field.samples, index, dim)
         if difference:
@@ -100,18 +107,18 @@ def _check_other_dimensions(field: Field, index: xr.DataArray) -> None:
 
 
 def _reduce_like_field(
-    index: xr.DataArray, time: xr.DataArray, field: Field, options: Options
-) -> xr.DataArray:
+    index: xr.DataArray, time: TimeAxis, field: Field, options: Options
+) -> tuple[xr.DataArray, TimeAxis]:
     """Return the index with the field's means and filter in time, unless it has had them already.
 
     It has had the means if its ``time`` steps are as long as the field's. It has had the filter if
     it has only dates that the filtered field has, since a filter drops both ends of a record.
     """
-    is_finer = times.compute_median_step(time) < _FINER_STEP * times.compute_median_step(field.time)
+    is_finer = time.step.size < _FINER_STEP * field.time.step.size
     resample = options.resample if is_finer else None
 
     periods = options.periods
-    if periods is not None and _has_only_dates_of(field, time):
+    if periods is not None and time.is_within(field.time):
         periods = None
         if time.size < field.time.size:
             warn(
@@ -119,7 +126,7 @@ def _reduce_like_field(
                 "filtered already. If it is not, give it over the data's whole record."
             )
     if resample is None and periods is None:
-        return index
+        return index, time
 
     # The means must be over the same dates as the field's, so the selections in time apply too.
     select = {}
@@ -132,32 +139,38 @@ def _reduce_like_field(
         select = {key: value for key, value in options.select.items() if key in keys_in_time}
 
     reduction = Options(
-        dim=str(time.dims[0]), select=select, resample=resample, periods=periods, weights=None
+        dim=time.dim,
+        select=select,
+        resample=resample,
+        weight_by_days=options.weight_by_days and resample is not None,
+        periods=periods,
+        weights=None,
     )
     return _read_as_field(index, time, reduction)
 
 
-def _has_only_dates_of(field: Field, time: xr.DataArray) -> bool:
-    """Return whether every date in ``time`` is one of the field's."""
-    return bool(np.isin(times.to_elapsed_time(time), times.to_elapsed_time(field.time)).all())
-
-
-def _read_as_field(index: xr.DataArray, time: xr.DataArray, options: Options) -> xr.DataArray:
+def _read_as_field(
+    index: xr.DataArray, time: TimeAxis, options: Options
+) -> tuple[xr.DataArray, TimeAxis]:
     """Return the index with the selection, means and filter in ``options``, and its labels kept.
 
     Opening it as a field applies them, just as it did to the data.
     """
     # Names that results use, such as the "mode" of PCs, are refused in a field. So hide them.
-    other_dims = [str(dim) for dim in index.dims if dim not in time.dims]
+    other_dims = [str(dim) for dim in index.dims if dim != time.dim]
     labels = grids.get_coordinates_along(index, other_dims)
-    unlabelled = index.drop_vars(list(labels)).rename({dim: f"index {dim}" for dim in other_dims})
+    unlabelled = (
+        reading.label_samples(index, time)
+        .drop_vars(list(labels))
+        .rename({dim: f"index {dim}" for dim in other_dims})
+    )
 
     # Any warning about the means or the filter has been given for the field.
     with warnings.catch_warnings(action="ignore", category=DataWarning):
         variable = open_field(unlabelled.rename("the index"), options).parts[0]
 
     reduced = variable.array.load().rename({f"index {dim}": dim for dim in other_dims})
-    return reduced.assign_coords(labels).rename(index.name)
+    return reduced.assign_coords(labels).rename(index.name), variable.time
 
 
 def prepare_index(index: Array, preparation: Preparation, present: Array) -> Array:

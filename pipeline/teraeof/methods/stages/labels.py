@@ -21,8 +21,8 @@ import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
-from teraeof.cf import sample_times
 from teraeof.cf.geometry import grids
+from teraeof.cf.time.restamping import Habit
 from teraeof.graph.gridded import to_grids
 from teraeof.graph.strips import PerStrip
 from teraeof.methods.stages.eigenproblem import Solved
@@ -267,8 +267,10 @@ def _variable_details(part: Part, masked_count: int) -> VariableDetails:
     return replace(
         details,
         reading=describe_reading(part, masked_count),
-        dated_by=sample_times.describe_sample_time(part.stored.array),
+        dated_by=part.source_dated_by,
         masked=masked_count,
+        habit=Habit.of(part.stored.time) or (),
+        joined_leads=part.joined_dim is not None,
     )
 
 

@@ -13,7 +13,6 @@ from typing import Any
 
 import numpy as np
 
-from teraeof.cf.sample_times import describe_sample_time
 from teraeof.errors import InputError
 from teraeof.graph.cluster import start_pending_cluster
 from teraeof.graph.displays import listener_for
@@ -26,8 +25,9 @@ from teraeof.preparation.terms import choose_terms
 from teraeof.results.details import as_json
 from teraeof.sources.field import Field, Source
 from teraeof.sources.identity import identify_source
+from teraeof.sources.locations import StorageOptions
 from teraeof.sources.opening.variables import open_field
-from teraeof.storage.checkpoints import Checkpoint
+from teraeof.storage.checkpoints import TERMS_KEY, Checkpoint, has_terms_at_stamps
 from teraeof.storage.encoding import encode_dataset, to_json_types, unset_later_fields
 from teraeof.weights.metric import Metric, build_metric
 
@@ -139,9 +139,11 @@ class Opened:
         if any(part.declared.has_invalid_values for part in stored_parts):
             metadata["the valid range"] = [str(part.declared.valid) for part in stored_parts]
         if self.preparation.terms.uses_time:  # a seasonal or daily cycle, or a trend, is removed
-            time_meaning = describe_sample_time(stored_parts[0].array)
+            time_meaning = self.field.parts[0].source_dated_by
             if time_meaning:
                 metadata["each sample's time"] = time_meaning
+        if self.preparation.terms.over_intervals:
+            metadata[TERMS_KEY] = "over each sample's interval"
         return metadata
 
     def journal(self, analysis: str, arguments: Mapping[str, Any]) -> Journal:
@@ -149,15 +151,32 @@ class Opened:
         return journal_for(analysis, self.options, lambda: {**self.identity(), **arguments})
 
 
-def open_problem(data: Source | Field, options: Options) -> Opened:
-    """Open the data, and work out the weights and the preparation that the options ask for."""
+def open_problem(data: Source | Field, options: Options, at_stamps: bool = False) -> Opened:
+    """Open the data, and work out the weights and the preparation that the options ask for.
+
+    ``at_stamps`` fits the cycle and trend as releases before format 4 did, to continue their work.
+    """
     field = open_field(data, options)
     _check_labels_can_be_stored(field)
     metric = build_metric(options.weights, field)
     # The functions of time to regress out of each cell, and their values at the samples.
-    terms, design = choose_terms(field, options)
+    terms, design = choose_terms(field, options, at_stamps or _resumes_terms_at_stamps(options))
     preparation = Preparation(terms, design, options.standardize, metric.sample_weights)
     return Opened(field, options, metric, preparation)
+
+
+def _resumes_terms_at_stamps(options: Options) -> bool:
+    """Return whether the run resumes one whose cycle and trend were fitted at the stamps."""
+    if options.checkpoint is None or dry_run.current.get() is not None:
+        return False
+    return has_terms_at_stamps(options.checkpoint, _checkpoint_storage_options(options))
+
+
+def _checkpoint_storage_options(options: Options) -> StorageOptions:
+    """Return the options for fsspec by which the checkpoint is reached."""
+    if options.checkpoint_storage_options is None:
+        return options.storage_options
+    return options.checkpoint_storage_options
 
 
 def _check_labels_can_be_stored(field: Field) -> None:
@@ -191,9 +210,7 @@ def journal_for(
     if options.checkpoint is None or is_only_planning:
         return Journal(tracker, checkpoint=None)
 
-    storage_options = options.checkpoint_storage_options
-    if storage_options is None:
-        storage_options = options.storage_options
+    storage_options = _checkpoint_storage_options(options)
     identity = {"analysis": analysis, **describe_run()}
     return Journal(tracker, Checkpoint(options.checkpoint, storage_options, identity))
 

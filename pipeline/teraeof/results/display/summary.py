@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from teraeof.cf.time.lead_in_words import describe_lead
 from teraeof.markup import html_table_of_facts
 from teraeof.options import REDUCTIONS
 from teraeof.results.record import Record
@@ -134,6 +135,9 @@ def summarise(record: Record, title: str) -> Summary:
     facts: dict[str, str] = {}
     for label, field_record in fields.items():
         facts |= _field_facts(label, field_record)
+    if record.sides:
+        left, right = (side.time.by_lead_and_start for side in record.sides.values())
+        facts["lead"] = describe_lead(left, right, names=("left", "right"))
     facts["solver"] = _describe_run(record)
 
     remarks = []

@@ -11,20 +11,38 @@ cⱼ their stored coefficients. All three terms are series times maps, so they f
 standardized, and the cⱼ as "cycle" and "trend".
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from teraeof.cf.geometry import grids
+from teraeof.cf.time import annual_cycle, restamping
+from teraeof.cf.time.axis import TimeAxis
+from teraeof.cf.time.reading import time_axis_of
 from teraeof.graph.lazy_arrays import lazy_product, rechunk_evenly
 from teraeof.preparation.design import Design
 from teraeof.results.record import Record, space_dims
 
 
-def design_at(record: Record, samples: xr.DataArray) -> Design:
-    """Return the values, at some samples, of the functions of time that the fit removed."""
-    return record.field_details.terms.design(samples)
+def design_at(record: Record, samples: xr.DataArray, time: TimeAxis | None = None) -> Design:
+    """Return the values, at some samples, of the functions of time that the fit removed.
+
+    ``time`` is their time axis. By default it is read from their coordinates, in the light of the
+    fitted one.
+    """
+    terms = record.field_details.terms
+    if time is None:
+        time = restamping.read_like(time_axis_of(samples), record.time)
+    if terms.over_intervals:
+        return terms.design(samples, time)
+
+    # Harmonics or a trend in such terms are from a release that fitted them at the stamps.
+    fitted = record.time.by_lead_and_start
+    if terms.anomaly == "harmonic":
+        terms = replace(terms, unseen=annual_cycle.find_unseen_phases(fitted))
+    return terms.design(samples, time, None if record.fit_options.resample else fitted)
 
 
 def rebuild(

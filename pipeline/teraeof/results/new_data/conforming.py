@@ -4,9 +4,6 @@ A ``Part`` is one variable of the new data, opened but not yet read. Its ``array
 ``declared`` holds what is to be applied while reading: fill values and a conversion of units. A
 *note* on it becomes a warning. ``stored``, or ``record.parts[name]``, is the result's dataset of
 maps for the fitted variable: its patterns, mean, variance and so on.
-
-A sample's *stamp* is its label on the time axis. Its *date* may differ: the middle of its time
-bounds, say. ``find_time_labels`` gives the stamps, and ``find_time_coordinate`` the dates.
 """
 
 from collections.abc import Mapping
@@ -16,18 +13,14 @@ import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
-from teraeof.cf import axes, sample_times, units
+from teraeof.cf import axes, units
 from teraeof.cf.geometry import areas, same_grid
-from teraeof.cf.time import restamping, times
 from teraeof.errors import InputError
-from teraeof.preparation.terms import ANNUAL_STEP
+from teraeof.results.new_data.dating import date_as_fitted
 from teraeof.results.new_data.regridding import OtherGridError
 from teraeof.results.record import Record, space_dims
-from teraeof.sources.field import Field, Part
+from teraeof.sources.field import Part
 from teraeof.sources.reductions.pipeline import resolve_dim_names
-
-_SHORTEST_MONTH = 28  # days; time steps this long or longer are counted in months
-_STEP_TOLERANCE = 0.1  # time steps that differ by less than this share are the same
 
 
 def rename_axes(stored: xr.Dataset, dataset: xr.Dataset, name: str) -> xr.Dataset:
@@ -57,10 +50,9 @@ def read_as_fitted(record: Record, name: str, part: Part) -> Part:
     """Return a variable that is read in the units of the fitted one, and dated as that was."""
     part = _convert_units(record, name, part)
     if record.is_format_1:
-        # The release that stored this result dated samples by their stamps alone, and did not
-        # apply the fill values in ``declared``.
-        return replace(part, as_format_1=True, declared=replace(part.declared, fills=()))
-    return _restore_lost_bounds(record, name, part)
+        # The release that stored this result did not apply the fill values in ``declared``.
+        part = replace(part, declared=replace(part.declared, fills=()))
+    return date_as_fitted(record, name, part)
 
 
 def conversion_for(record: Record, name: str, part: Part, what: str) -> units.Conversion:
@@ -129,61 +121,6 @@ def _has_large_mean(values: Array) -> bool:
     return bool(values.size and abs(values.mean()) > 2 * values.std())
 
 
-def _restore_lost_bounds(record: Record, name: str, part: Part) -> Part:
-    """Date a variable that has lost its time bounds as the fitted one was dated.
-
-    A DataArray that is taken from its Dataset leaves its bounds behind. A mean of January that is
-    stamped on 1 February would then have February's climatology removed.
-
-    This is done only if the variable has the fitted one's name and is stamped like it, and if its
-    time axis still has the attribute that names the lost bounds.
-    """
-    fitted_samples = record.samples
-    fit_used_bounds = sample_times.describe_sample_time(fitted_samples) == sample_times.BY_BOUNDS
-    data_have_bounds = part.intervals is not None
-    if not fit_used_bounds or data_have_bounds:
-        return part
-    if part.name != name or not sample_times.has_lost_bounds(part.array, part.sample_dims):
-        return part
-
-    stamps = part.time
-    fitted_stamps = times.find_time_labels(fitted_samples)
-    if not _is_stamped_alike(stamps, fitted_stamps):
-        return part
-
-    fitted_dates = times.find_time_coordinate(fitted_samples)  # the middles of their bounds
-    # Move the new stamps as far as the fitted stamps lie from the fitted dates.
-    dates = xr.DataArray(restamping.restamp(stamps, fitted_stamps, fitted_dates), dims=stamps.dims)
-    dated_array = sample_times.set_sample_time(part.array, dates.variable, sample_times.BY_BOUNDS)
-    part = replace(part, array=dated_array)
-
-    # Tell the user only if monthly or longer means move to other months.
-    if times.compute_median_step(fitted_stamps) < _SHORTEST_MONTH:
-        return part
-    if (dates.dt.month.values == stamps.dt.month.values).all():
-        return part
-    year_and_month = times.format_label(dates.values[0])[: len("YYYY-MM")]
-    return part.with_note(
-        f"The bounds of {stamps.name} are not with {part.name}, so its stamps are read as the "
-        f"fitted ones were: {times.format_label(stamps.values[0])} stands for {year_and_month}. "
-        "To be sure, pass the path, or the whole Dataset."
-    )
-
-
-def _is_stamped_alike(stamps: xr.DataArray, fitted_stamps: xr.DataArray) -> bool:
-    """Return whether stamps have the fitted step, days of the month, times of day and type."""
-    step = times.compute_median_step(fitted_stamps)
-    same_step = (
-        stamps.size == 1 or abs(times.compute_median_step(stamps) - step) < _STEP_TOLERANCE * step
-    )
-    same_days = step < _SHORTEST_MONTH or np.isin(stamps.dt.day, fitted_stamps.dt.day).all()
-    same_times = np.isin(
-        times.to_minute_of_day(stamps), times.to_minute_of_day(fitted_stamps)
-    ).all()
-    same_type = type(stamps.values[0]) is type(fitted_stamps.values[0])
-    return bool(same_step and same_days and same_times and same_type)
-
-
 def sort_for_coarsening(stored: xr.Dataset, part: Part, factors: Mapping[str, int]) -> Part:
     """Return a variable whose axes run as the fitted ones, so that the same cells share a mean.
 
@@ -240,23 +177,3 @@ def align_with_grid(record: Record, name: str, part: Part) -> Part:
     if fitted_uuid and uuid and uuid != fitted_uuid:
         raise OtherGridError.of(part.name, f"its uuidOfHGrid is {uuid}, not {fitted_uuid}")
     return part
-
-
-def check_times(record: Record, field: Field) -> None:
-    """Raise if the fitted trend or seasonal cycle cannot be removed at the times of new data."""
-    terms = record.field_details.terms  # which mean, cycle and trend the fit actually removed
-    if terms.detrend:
-        fitted_time = times.find_time_coordinate(record.samples)
-        times.check_same_time_units(fitted_time, field.time, "The fitted data and these")
-
-    # A fit that was asked for a seasonal cycle has only a mean, if its samples were annual.
-    lacks_cycle = record.fit_options.anomaly not in ("mean", None) and not terms.is_seasonal
-    if (
-        lacks_cycle
-        and times.is_dated(field.time)
-        and 0 < times.compute_median_step(field.time) < ANNUAL_STEP
-    ):
-        raise InputError(
-            "The fit had one sample a year, so it knows no seasonal cycle to take from these data. "
-            "Pass annual values, or anomalies to a fit with anomaly='mean'."
-        )

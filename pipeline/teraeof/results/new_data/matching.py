@@ -16,27 +16,33 @@ import numpy as np
 import xarray as xr
 
 from teraeof.cf import axes
-from teraeof.cf.time import time_units, times
+from teraeof.cf.time import reading, time_units
+from teraeof.cf.time.axis import TimeAxis
+from teraeof.cf.time.labels import is_dated
 from teraeof.cf.time.periods import parse_rule
+from teraeof.cf.time.strides import Stride
 from teraeof.errors import DataWarning, InputError
 from teraeof.legacy import dates as format_1_dates
+from teraeof.legacy.filters import recover_periods_in_steps
 from teraeof.legacy.result_formats import valid_range_in_format_1
 from teraeof.options import REDUCTIONS, Options
-from teraeof.results.new_data import conforming
+from teraeof.results.new_data import conforming, dating
 from teraeof.results.new_data.regridding import OtherGridError, regrid_variable
 from teraeof.results.new_data.variables import choose_level, find_variable
 from teraeof.results.record import Record, space_dims
+from teraeof.sources import parsing
 from teraeof.sources.field import Extents, Field, Part, Source
 from teraeof.sources.locations import StorageOptions
+from teraeof.sources.opening import forecasts
 from teraeof.sources.opening.datasets import is_dict_of_sources
 from teraeof.sources.opening.names import Opener, make_opener, split_level, with_variable
 from teraeof.sources.opening.parts import open_whole_part, select_and_reduce
 from teraeof.sources.opening.variables import assemble_field
+from teraeof.sources.reductions.filtering import count_reach
 from teraeof.sources.reductions.pipeline import resolve_dim_names
-from teraeof.sources.selection import Stride, period_and_step
+from teraeof.sources.selection import period_and_step
 
-_SECONDS_PER_DAY = 86_400
-_SECONDS_IN_LONGEST_MONTH = 31 * _SECONDS_PER_DAY
+_DAYS_IN_LONGEST_MONTH = 31
 # If the data's time step is over this share of the fit's resampling period, the data are taken to
 # be means over such periods already.
 _SHARE_OF_PERIOD = 0.9
@@ -69,7 +75,10 @@ def open_matching_field(
         format_1_dates.decode_as_format_1 if record.is_format_1 else time_units.decode_dates
     )
     open_options = replace(
-        user_options, csv=record.fit_options.csv, dim=record.field_details.sample_dims
+        user_options,
+        csv=record.fit_options.csv,
+        dim=record.field_details.sample_dims,
+        accumulated=user_options.accumulated or record.fit_options.accumulated,
     )
     # An opener returns the dataset that holds a named variable. Variables that share a source share
     # its opener, so that the source is opened once.
@@ -79,7 +88,8 @@ def open_matching_field(
     for name in record.parts:
         source = _source_for(name, data)
         open_dataset = openers.setdefault(
-            id(source), make_opener(source, open_options, decode_times)
+            id(source),
+            make_opener(source, open_options, decode_times, record.fit_options.date_from),
         )
         dataset = open_dataset(user_name or name)
 
@@ -105,7 +115,7 @@ def open_matching_field(
     has_several_variables = record.field_details.several
     field = assemble_field(parts, has_several_variables)
     if baseline == "fitted":
-        conforming.check_times(record, field)
+        dating.check_times(record, field)
     return field
 
 
@@ -145,7 +155,7 @@ def _open_matching_part(
     options = _reading_options(record, user_options, data_name, sample_dims)
     whole_variable = open_whole_part(dataset, data_name, options)
     whole_variable = conforming.read_as_fitted(record, fitted_name, whole_variable)
-    select = _fitted_selection(record, fitted_name, whole_variable.array, whole_variable.time)
+    select = _fitted_selection(record, fitted_name, whole_variable)
 
     # Data of the patterns' own size, such as a reconstruction, are coarsened and cut out already.
     # If the fit averaged out a dimension, the sizes of the others do not show that, so the box of
@@ -159,10 +169,53 @@ def _open_matching_part(
         whole_variable = conforming.sort_for_coarsening(stored, whole_variable, options.coarsen)
 
     options = replace(options, select=select | dict(user_options.select or {}))
-    fitted_dates = times.find_time_coordinate(record.samples)  # means in time line up with these
-    part = select_and_reduce(whole_variable, options, fitted_dates)
+    whole_variable, options = _adapt_to_time_axis(record, fitted_name, whole_variable, options)
+    if user_options.accumulated:
+        options = replace(options, accumulated=True)
+    part = select_and_reduce(whole_variable, options, record.time)
+    part = dating.date_means_as_fitted(record, part)
     _check_averaged_extents(part, record.field_details.variables[fitted_name].averaged)
     return conforming.align_with_grid(record, fitted_name, part)
+
+
+def _adapt_to_time_axis(
+    record: Record, fitted_name: str, part: Part, options: Options
+) -> tuple[Part, Options]:
+    """Return a whole variable and the fit's options, as they apply to this variable's time axis.
+
+    Totals are undone only in forecasts. Their leads are put in a row if the fit's were, or if it
+    took means or a filter along a single axis of time.
+    """
+    fitted = record.field_details.variables[fitted_name]
+    if options.accumulated and not forecasts.may_be_accumulated(part):
+        options = replace(options, accumulated=False)
+
+    lead_dim = None if part.forecast is None else part.forecast.lead_dim
+    needs_one_axis = fitted.joined_leads or options.resample or options.periods
+    may_join = lead_dim in part.sample_dims and not _has_leads(record, fitted_name)
+    if may_join and needs_one_axis and forecasts.should_join_leads(part.forecast, options):
+        member_dims = [dim for dim in part.sample_dims[:-1] if dim != lead_dim]
+        sample_dims = (*member_dims, str(lead_dim), part.time.dim)
+        part = replace(part, sample_dims=sample_dims, joined_dim=record.time.dim)
+
+    is_filtered_as_format_3 = options.periods is not None and record.is_before_format_4
+    if is_filtered_as_format_3 and (options.resample or record.time.step.is_like(part.time.step)):
+        options = replace(options, periods=_periods_as_format_3(record.time, options.periods))
+    return part, options
+
+
+def _has_leads(record: Record, fitted_name: str) -> bool:
+    """Return whether the fitted variable had a dimension of leads, among its samples or cells."""
+    fitted_arrays = (record.samples, record.parts[fitted_name]["mean"])
+    return any(forecasts.find_lead_dim(array, record.time.dim) for array in fitted_arrays)
+
+
+def _periods_as_format_3(fitted_time: TimeAxis, periods: Any) -> Any:
+    """Return the periods of the filter that an earlier release gave the fitted data."""
+    if any(parsing.parse_number(period) is not None for period in periods):  # they count steps
+        return periods
+    days = [None if period is None else parsing.parse_days("periods", period) for period in periods]
+    return recover_periods_in_steps(fitted_time, days, count_reach) or periods
 
 
 def _expand_baseline_label(dataset: xr.Dataset, name: str, baseline_by: str | None) -> xr.Dataset:
@@ -203,17 +256,15 @@ def has_multi_month_means(options: Options) -> bool:
     """Return whether means are over more than a month, so that a season decides what is in them."""
     if options.resample is None:
         return False
-    return parse_rule(options.resample).seconds > _SECONDS_IN_LONGEST_MONTH
+    return parse_rule(options.resample).days > _DAYS_IN_LONGEST_MONTH
 
 
-def _fitted_selection(
-    record: Record, fitted_name: str, array: xr.DataArray, time: xr.DataArray
-) -> dict[str, Any]:
-    """Return as much of the fit's ``select`` as applies to a new array with the dates ``time``.
+def _fitted_selection(record: Record, fitted_name: str, part: Part) -> dict[str, Any]:
+    """Return as much of the fit's ``select`` as applies to a variable of new data.
 
     The box of latitudes and longitudes, the levels, the hour and the step apply. The period never
     does, and the season only where it decides which months go into each mean. The "step" is a
-    forecast's lead time if the array has that dimension, and otherwise a stride in time.
+    forecast's lead time if the fitted data had leads, and otherwise a stride in time.
     """
     options = record.fit_options
     select = dict(options.select or {})
@@ -228,13 +279,16 @@ def _fitted_selection(
         select["step"] = Stride(*stride)
 
     applicable = {"hour", "step"}
+    has_leads = forecasts.find_lead_dim(part.array, part.time.dim) is not None
+    took_a_lead = _has_leads(record, fitted_name) and not stride
+    if took_a_lead and not has_leads:
+        applicable.remove("step")
     if options.resample is not None:
         rule = parse_rule(options.resample)
-        step_in_seconds = times.compute_median_step(time) * _SECONDS_PER_DAY
-        are_means_already = step_in_seconds > _SHARE_OF_PERIOD * rule.seconds
+        are_means_already = part.time.step.days > _SHARE_OF_PERIOD * rule.days
         # The hour and the stride chose the dates within each mean, so they do not apply to data
         # that are means already. A forecast's lead time must still be selected.
-        if are_means_already and "step" not in array.dims:
+        if are_means_already and not has_leads:
             applicable -= {"hour", "step"}
         # Means that are labelled by their last day may be stamped outside their season.
         is_labelled_by_end = rule.ends
@@ -242,7 +296,7 @@ def _fitted_selection(
             applicable.add("season")
 
     for key, kind in _SELECTED_AXES.items():
-        if axes.find_axis(array, kind) is not None:
+        if axes.find_axis(part.array, kind) is not None:
             applicable.add(key)
     return {key: value for key, value in select.items() if key in applicable}
 
@@ -307,6 +361,7 @@ def reopen_fitted_field(
 def _has_same_labels(stored_axis: xr.DataArray, data_axis: xr.DataArray) -> bool:
     """Return whether two axes have equal labels, whatever types their dates have."""
     # Dates past 2262 come back from a store as another type.
-    if times.is_dated(stored_axis) and times.is_dated(data_axis):
-        return np.array_equal(times.to_date_digits(stored_axis), times.to_date_digits(data_axis))
+    if is_dated(stored_axis) and is_dated(data_axis):
+        stored, new = (reading.time_axis_of(axis) for axis in (stored_axis, data_axis))
+        return stored.has_same_samples(new)
     return np.array_equal(stored_axis, data_axis)

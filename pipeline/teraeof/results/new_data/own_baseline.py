@@ -12,7 +12,6 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from teraeof.cf.time import times
 from teraeof.errors import InputError
 from teraeof.graph.gridded import to_grids
 from teraeof.graph.passes import start_passes
@@ -50,11 +49,11 @@ def options_for_own_baseline(record: Record, field: Field) -> Options:
 def _spans_base_period(record: Record, field: Field) -> bool:
     """Return whether the fit has a base period, and the field has all the years that it used."""
     base_period = record.fit_options.base_period
-    fitted_time = times.find_time_coordinate(record.samples)
-    if base_period is None or not (times.is_dated(fitted_time) and times.is_dated(field.time)):
+    fitted = record.time
+    if base_period is None or not (fitted.is_dated and field.time.is_dated):
         return False
-    base_years = fitted_time.dt.year.values[times.is_in_period(fitted_time, tuple(base_period))]
-    return bool(np.isin(base_years, field.time.dt.year.values).all())
+    base_years = fitted.years[fitted.in_period(base_period)]
+    return bool(np.isin(base_years, field.time.years).all())
 
 
 def refit_baseline(record: Record, field: Field, has_gaps: bool) -> Record:

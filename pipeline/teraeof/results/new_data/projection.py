@@ -160,7 +160,7 @@ def sums_by_sample(
     passes = start_passes(field, requirements, ProgressTracker(None))
     baselines = _split_into_strips(passes, _stored_baselines(record))
     strip_arrays = _split_into_strips(passes, arrays)
-    remover = BaselineRemover(design_at(record, field.samples), keep_gaps=True)
+    remover = BaselineRemover(design_at(record, field.samples, field.time), keep_gaps=True)
 
     sums = passes.run_kernel(
         "project", _add_measures, remover, measure, baselines, strip_arrays, changes_values=True
@@ -202,7 +202,7 @@ def project_field_on_series(
     """
     requirements = projection_requirements(record, field, width=series.shape[1])
     passes = start_passes(field, requirements, tracker, memory_limit)
-    remover = BaselineRemover(design_at(record, field.samples), keep_gaps=True)
+    remover = BaselineRemover(design_at(record, field.samples, field.time), keep_gaps=True)
     baselines = _split_into_strips(passes, _stored_baselines(record))
 
     sums = passes.run_kernel(

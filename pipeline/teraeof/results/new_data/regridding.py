@@ -11,7 +11,7 @@ from typing import Any
 import xarray as xr
 
 from teraeof.cf.geometry import grids, interpolation
-from teraeof.cf.time import times
+from teraeof.cf.time import labels as time_labels
 from teraeof.errors import InputError, warn
 from teraeof.graph.lazy_arrays import lazy_values
 from teraeof.options import REDUCTIONS, Options
@@ -70,7 +70,7 @@ def regrid_variable(
 def _choose_sample_dim(array: xr.DataArray, horizontal_dims: tuple[Hashable, ...]) -> str:
     """Return a dimension to read the values along: time if there is one, though any will do."""
     other_dims = tuple(str(dim) for dim in array.dims if dim not in horizontal_dims)
-    return str(times.find_time_labels(array, other_dims).dims[0])
+    return str(time_labels.find_time_labels(array, other_dims).dims[0])
 
 
 def _interpolate(dataset: xr.Dataset, variable: Part, grid: xr.DataArray) -> xr.Dataset:

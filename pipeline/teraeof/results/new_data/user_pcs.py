@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
-from teraeof.cf.time import times
+from teraeof.cf.time.labels import SAMPLE_TIME, is_dated
 from teraeof.errors import InputError
 from teraeof.results.record import ModeChoice, Record
 
@@ -88,8 +88,8 @@ def _number_modes(pcs: xr.DataArray, n_fitted_modes: int) -> xr.DataArray:
 
 def _check_has_dates(record: Record, pcs: xr.DataArray) -> None:
     """Raise if a seasonal cycle or trend must be put back, and the PCs have no dates."""
-    time_name = times.find_time_labels(record.samples).name
-    has_dates = any(times.is_dated(coordinate) for coordinate in pcs.coords.values())
+    time_name = record.time.name
+    has_dates = any(is_dated(coordinate) for coordinate in pcs.coords.values())
     removed_cycle_or_trend = record.field_details.terms.uses_time
     needs_dates = removed_cycle_or_trend and time_name in record.samples.coords
     if needs_dates and not has_dates and time_name not in pcs.coords:
@@ -135,9 +135,9 @@ def _attach_sample_times(record: Record, pcs: xr.DataArray) -> xr.DataArray:
     """
     samples = record.samples
     dim = samples.dims[-1]  # time
-    if times.SAMPLE_TIME in pcs.coords or times.SAMPLE_TIME not in samples.coords:
+    if SAMPLE_TIME in pcs.coords or SAMPLE_TIME not in samples.coords:
         return pcs
-    if dim not in pcs.coords or dim not in samples.indexes or samples[times.SAMPLE_TIME].ndim > 1:
+    if dim not in pcs.coords or dim not in samples.indexes or samples[SAMPLE_TIME].ndim > 1:
         return pcs
 
     positions = samples.indexes[dim].get_indexer(np.atleast_1d(pcs[dim].values))
@@ -145,4 +145,4 @@ def _attach_sample_times(record: Record, pcs: xr.DataArray) -> xr.DataArray:
         return pcs
     is_single_date = pcs[dim].ndim == 0
     indexer = positions[0] if is_single_date else positions
-    return pcs.assign_coords({times.SAMPLE_TIME: samples[times.SAMPLE_TIME].variable[indexer]})
+    return pcs.assign_coords({SAMPLE_TIME: samples[SAMPLE_TIME].variable[indexer]})

@@ -19,8 +19,9 @@ import xarray as xr
 
 from teraeof.arrays import Array
 from teraeof.cf import axes
-from teraeof.cf.sample_times import is_lead
-from teraeof.cf.time import time_units, times
+from teraeof.cf.time import labels as time_labels
+from teraeof.cf.time import time_units
+from teraeof.cf.time.leads import is_lead
 from teraeof.errors import InputError
 from teraeof.sources.lazy.xarray_variables import refusing_variable
 from teraeof.sources.netcdf.checks import (
@@ -223,7 +224,7 @@ def _assign(
 def _make_labels(stored: xr.DataArray, values: Array) -> xr.Variable:
     """Return the whole archive's values of a coordinate, with the attributes of one file's."""
     labels = xr.Variable(stored.dims, values, stored.attrs)
-    if times.is_dated(labels):
+    if time_labels.is_dated(labels):
         # ``stored`` is not decoded, so its units and calendar do not apply to these values. Its
         # attributes are taken after decoding, which adds one if the calendar has its own months.
         decoded_attrs = time_units.decode_dates(stored.variable, stored.name).attrs
@@ -263,10 +264,12 @@ def _describe_wrong_dates(
     date = dates[wrong[0]]
     if counts[wrong[0]] > 1:
         paths = [dated.file.name for dated in its_files if date in dated.labels[time]]
-        label = times.format_label(date)
+        label = time_labels.format_label(date)
         return f"{name} has the duplicate date {label}, in {' and '.join(paths[:2])}."
     paths = [dated.file.name for dated in all_files if date in dated.labels[time]]
-    return f"{paths[0]} has no {name}, and no other file has it for {times.format_label(date)}."
+    return (
+        f"{paths[0]} has no {name}, and no other file has it for {time_labels.format_label(date)}."
+    )
 
 
 def _join_variable(

@@ -14,7 +14,9 @@ import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
-from teraeof.cf.time import calendars, time_units, times
+from teraeof.cf.time import calendars, time_units
+from teraeof.cf.time import labels as time_labels
+from teraeof.cf.time.reading import time_axis_of
 from teraeof.cf.time.time_units import Decoder
 from teraeof.errors import InputError
 from teraeof.sources.netcdf.checks import REMEDY, find_odd_and_usual
@@ -78,7 +80,7 @@ def decode_file_dates(indexes: list[FileIndex], time: str, decode: Decoder) -> l
 def _describe_calendar(dated: DatedFile, time: str) -> str:
     """Return in words what a file's time axis holds: dates of some calendar, or plain numbers."""
     labels = dated.labels[time]
-    if times.is_dated(xr.DataArray(labels)):
+    if time_labels.is_dated(xr.DataArray(labels)):
         return f"dates of the {getattr(labels[0], 'calendar', 'standard')} calendar"
     attrs = dated.variables[time].attrs
     return f"numbers in {attrs.get('units', 'no unit')!r} {attrs.get('calendar', '')}".strip()
@@ -166,7 +168,7 @@ def _select_period(files: list[DatedFile], time: str, period: tuple[Any, Any]) -
     """
     names = {time}
     for name, labels in files[0].labels.items():
-        if times.is_dated(xr.DataArray(labels)):
+        if time_labels.is_dated(xr.DataArray(labels)):
             names.add(name)
 
     is_wanted = np.zeros(len(files), bool)
@@ -175,7 +177,7 @@ def _select_period(files: list[DatedFile], time: str, period: tuple[Any, Any]) -
         if dates.ndim > 1:  # of bounds, the middle counts
             lengths = calendars.days_between(dates[:, 0], dates[:, -1])
             dates = calendars.add_days(dates[:, 0], lengths / 2)
-        is_inside = times.is_in_period(xr.DataArray(dates, name=name), period)
+        is_inside = time_axis_of(xr.DataArray(dates, {name: dates}, [name])).in_period(period)
         file_starts = np.cumsum([0, *(len(dated.labels[name]) for dated in files[:-1])])
         is_wanted |= np.logical_or.reduceat(is_inside, file_starts)
     return list(compress(files, is_wanted))
@@ -196,5 +198,5 @@ def _check_no_hole(
         if 0 < n_before == n_up_to_end < len(covered):
             raise InputError(
                 f"{dated.file.name} has no {variable}, and no other file has it for "
-                f"{times.format_label(first)}. {REMEDY}"
+                f"{time_labels.format_label(first)}. {REMEDY}"
             )

@@ -17,7 +17,7 @@ from typing import Any
 import xarray as xr
 
 from teraeof.cf import axes, units
-from teraeof.cf.time.times import decode_times, is_dated
+from teraeof.cf.time.labels import decode_times, is_dated
 from teraeof.cf.variables import UNDECODED_TIMES, promote_coordinates
 from teraeof.errors import InputError
 from teraeof.sources.in_memory import fields_below

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import xarray as xr
 
 from teraeof.cf import axes
-from teraeof.cf.time import times
+from teraeof.cf.time import labels as time_labels
 from teraeof.cf.variables import UNDECODED_TIMES, promote_coordinates
 from teraeof.sources.lazy.xarray_variables import lazy_variable
 from teraeof.sources.netcdf.chunks import Segment
@@ -96,7 +96,7 @@ def find_joining_axis(template: xr.Dataset, group: str) -> JoiningAxis | None:
     bounds_names = set()
     two_dimensional_names = set()  # including times as texts, stored as dates × characters
     for coordinate in time_coordinates:
-        if bounds_name := times.find_bounds_name(template, coordinate):
+        if bounds_name := time_labels.find_bounds_name(template, coordinate):
             bounds_names.add(bounds_name)
         if coordinate.ndim == 2 or coordinate.dtype.kind == "S":
             two_dimensional_names.add(str(coordinate.name))

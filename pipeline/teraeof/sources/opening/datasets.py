@@ -12,7 +12,7 @@ from fsspec import FSMap
 from zarr.abc.store import Store
 from zarr.storage import FsspecStore
 
-from teraeof.cf.time.times import decode_times
+from teraeof.cf.time.labels import decode_times
 from teraeof.cf.variables import UNDECODED_TIMES, promote_coordinates, unpack_variables
 from teraeof.errors import InputError, MissingExtraError, import_optional
 from teraeof.sources import in_memory, locations

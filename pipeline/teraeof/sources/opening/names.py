@@ -24,12 +24,16 @@ Opener = Callable[[str], xr.Dataset]
 
 
 def make_opener(
-    source: object, options: Options, decode_time: Decoder = time_units.decode_dates
+    source: object,
+    options: Options,
+    decode_time: Decoder = time_units.decode_dates,
+    fitted_date_from: str | None = None,
 ) -> Opener:
     """Return a function from a variable's name to a dataset that has it, if the source does.
 
     That dataset's variables go by their full names, group and all. It is opened once, and reused.
-    ``decode_time`` turns a stored time axis into dates.
+    ``decode_time`` turns a stored time axis into dates. ``fitted_date_from`` is an earlier fit's
+    ``date_from``, which serves only for files that hold no dates.
     """
     select = selection.without_unset(options.select)
     period = None

@@ -2,10 +2,6 @@
 
 A part has a variable's labels and knows how to read its values. Choosing means selecting dates,
 levels and a box, and then *reducing*: wrapping its reader in any means or filters.
-
-A sample's label need not be the time that it stands for: a monthly mean may be labelled by its end,
-and a forecast by its start. The array then gets a coordinate ``sample_time``, which is
-two-dimensional for forecasts with several leads. ``part.intervals`` are the bounds of the steps.
 """
 
 from collections.abc import Mapping
@@ -16,22 +12,24 @@ import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
-from teraeof.cf import axes, missing, sample_times
+from teraeof.cf import axes, missing
 from teraeof.cf.geometry import areas, grids, repeats
-from teraeof.cf.time import time_units, times
+from teraeof.cf.time import labels as time_labels
+from teraeof.cf.time import reading, restamping
+from teraeof.cf.time.axis import TimeAxis
+from teraeof.cf.time.forecasts import Forecast
 from teraeof.cf.time.periods import parse_rule
 from teraeof.cf.variables import drop_constant_time_labels, simplify_coordinates
 from teraeof.errors import InputError, unknown_name_error
-from teraeof.legacy import dates as format_1_dates
 from teraeof.options import Options
 from teraeof.sources import parsing, selection
 from teraeof.sources.backends import choose_backend
 from teraeof.sources.field import Declarations, Part
+from teraeof.sources.opening import forecasts
 from teraeof.sources.opening.complex_values import ComplexValuesError
 from teraeof.sources.opening.valid_ranges import verify_valid_range
 from teraeof.sources.reductions.pipeline import apply_reductions
 
-_SHORTEST_MONTH_DAYS = 28
 _REPEAT_TOLERANCE = 1e-4  # by which a repeated longitude may differ, relative to the largest value
 
 
@@ -39,7 +37,7 @@ def open_whole_part(dataset: xr.Dataset, name: str, options: Options) -> Part:
     """Return the whole of one variable as a part. No values are read."""
     _check_analysable(dataset, name)
     stored = dataset[name]
-    sample_dims = _find_sample_dims(stored, options, member_dim=dataset.encoding.get("members"))
+    sample_dims, joined_dim = _find_sample_dims(dataset, stored, options)
 
     # These change only coordinates and attributes: labels get types that a result can store, a time
     # coordinate that was never filled in is dropped, and the grid mapping is attached.
@@ -47,17 +45,20 @@ def open_whole_part(dataset: xr.Dataset, name: str, options: Options) -> Part:
     array = drop_constant_time_labels(array, sample_dims)
     array = grids.attach_grid_metadata(dataset, array, sample_dims)
 
+    time = reading.read_time_axis(array, sample_dims, dataset)
     backend = choose_backend(stored.variable, options.allow_absent_chunks)  # what reads the values
     note = dataset.encoding.get("note")  # a warning from opening the files
     return Part(
         name=name,
         array=array,
         sample_dims=sample_dims,
+        time=time,
         grid=grids.gather_grid(dataset, array, sample_dims),
         backend=backend,
         missing_values=options.missing_values,
         declared=_read_declarations(dataset[name], options),
-        intervals=sample_times.find_time_intervals(dataset, array, sample_dims),
+        forecast=reading.find_forecast(array, time, dataset),
+        joined_dim=joined_dim,
         notes=(note,) if note else (),
     )
 
@@ -79,18 +80,38 @@ def _check_analysable(dataset: xr.Dataset, name: str) -> None:
 
 
 def _find_sample_dims(
-    array: xr.DataArray, options: Options, member_dim: str | None
-) -> tuple[str, ...]:
+    dataset: xr.Dataset, array: xr.DataArray, options: Options
+) -> tuple[tuple[str, ...], str | None]:
     """Return the dimensions of the samples: those that the user names, or else time.
+
+    If the last two are the leads and the starts of forecasts that are to be joined, also return the
+    name for their axis of valid times; and otherwise None.
+    """
+    dims = [options.dim] if isinstance(options.dim, str) else list(options.dim or ())
+    asks_to_join = forecasts.VALID_TIME in dims and forecasts.VALID_TIME not in array.dims
+    member_dim = dataset.encoding.get("members")
+    if dims and not asks_to_join:
+        return _order_sample_dims(array, dims, member_dim), None
+
+    time_dim = axes.find_time_dimension(array)
+    labels = time_labels.find_time_labels(array, (time_dim,))
+    forecast = Forecast.find(array, labels, dataset) if time_labels.is_dated(labels) else None
+    other_dims = [dim for dim in dims if dim != forecasts.VALID_TIME]
+
+    lead_dim = None if forecast is None else forecast.lead_dim
+    if lead_dim is None or not (asks_to_join or forecasts.should_join_leads(forecast, options)):
+        return _order_sample_dims(array, dims or [time_dim], member_dim), None
+    sample_dims = _order_sample_dims(array, [*other_dims, lead_dim, time_dim], member_dim)
+    return sample_dims, forecasts.VALID_TIME if asks_to_join else "time"
+
+
+def _order_sample_dims(
+    array: xr.DataArray, dims: list[str], member_dim: str | None
+) -> tuple[str, ...]:
+    """Return the dimensions of the samples with time last, or raise if the array lacks one.
 
     ``member_dim`` is added to them, if the files were found to be the members of an ensemble.
     """
-    if isinstance(options.dim, str):
-        dims = [options.dim]
-    elif options.dim:
-        dims = list(options.dim)
-    else:
-        dims = [axes.find_time_dimension(array)]
     if member_dim and member_dim in array.dims and member_dim not in dims:
         dims.insert(0, member_dim)
 
@@ -101,7 +122,7 @@ def _find_sample_dims(
         return tuple(dims)
 
     # Time goes last, so that rows that follow each other are neighbours in time.
-    (time_dim,) = times.find_time_coordinate(array, tuple(dims)).dims
+    (time_dim,) = time_labels.find_time_labels(array, tuple(dims)).dims
     other_dims = [dim for dim in dict.fromkeys(dims) if dim != time_dim]
     return (*other_dims, str(time_dim))
 
@@ -121,77 +142,88 @@ def _read_declarations(array: xr.DataArray, options: Options) -> Declarations:
 
 
 def select_and_reduce(
-    whole: Part, options: Options, fitted_dates: xr.DataArray | None = None, may_sample: bool = True
+    whole: Part, options: Options, fitted_time: TimeAxis | None = None, may_sample: bool = True
 ) -> Part:
     """Return a whole variable after the selection and the reductions that the options ask for.
 
-    For new data, ``fitted_dates`` are the dates of the fitted result, with which means over periods
-    are lined up. With ``may_sample``, a few chunks are read to check a declared valid range, and
-    any repeated longitudes.
+    For new data, ``fitted_time`` is the time axis of the fitted result, with which means over
+    periods are lined up. With ``may_sample``, a few chunks are read to check a declared valid
+    range, and any repeated longitudes.
     """
-    # A forecast's lead is taken first, since it decides which time each sample stands for.
     select: Mapping[str, Any] = selection.without_unset(options.select)
-    leads, select = selection.split_lead(whole.array, whole.sample_dims, select)
-    if leads:
-        whole = whole.isel(leads)
-    whole = _assign_sample_times(whole)
+    selection.check_keys(select)
 
-    # These need the whole grid or the whole time axis.
+    # These need the whole grid.
     whole = _store_voronoi_areas(whole, select, options)
-    # Selected hours refer to the labels, and become the hours that those samples stand for.
-    select = selection.translate_to_sample_times(whole.array, whole.sample_dims, select)
-    _check_days_are_known(whole.time, select, options)
     whole = _drop_repeated_longitudes(whole, select, may_sample)
+    kept, inside = selection.select_cells(whole.array, select)  # ``inside`` masks a curved box
+    whole = replace(whole.isel(kept), inside=inside)
 
-    # ``inside`` masks the box on a curvilinear grid. ``stride`` is the spacing of a selected step.
-    kept, inside = selection.select_positions(whole.array, whole.sample_dims, select)
-    stride = selection.find_stride(whole.time, select)
-    part = replace(whole.isel(kept), inside=inside, stride=stride)
+    # A forecast's leads come before its dates, since they decide which time each sample stands for.
+    if options.accumulated or whole.joined_dim:  # the readers for these apply any valid range
+        whole = _verify_valid_range(whole, options, may_sample)
+    if options.accumulated:
+        whole = forecasts.undo_accumulation(whole)
+    whole, select = forecasts.take_lead(whole, select)
+    if whole.joined_dim:
+        whole = forecasts.join_into_valid_times(whole, whole.joined_dim, may_sample)
+    whole = _attach_sample_time(forecasts.note_unread_leads(whole, options))
+
+    _check_days_are_known(whole.time, select, options)
+    part = whole.isel(selection.select_samples(whole.time, select))
+    part = replace(part, stride=selection.find_stride(whole.time, select))
     grids.check_labels(part.array, part.sample_dims)
-    if may_sample and part.declared.valid:
-        part = verify_valid_range(part, is_forced=options.valid_range == "apply")
+    _check_no_interval_repeats(part)
+    part = _verify_valid_range(part, options, may_sample)
 
-    part = apply_reductions(
-        part, replace(options, select=select), unselected_time=whole.time, fitted_time=fitted_dates
+    return apply_reductions(
+        part, replace(options, select=select), unselected_time=whole.time, fitted_time=fitted_time
     )
 
-    # Resampling forecasts gives new start dates, so each lead's valid time must be found again.
-    has_leads = times.SAMPLE_TIME in whole.array.coords and whole.array[times.SAMPLE_TIME].ndim > 1
-    if options.resample and has_leads:
-        return _assign_sample_times(part)
-    return part
+
+def _verify_valid_range(part: Part, options: Options, may_sample: bool) -> Part:
+    """Return the part with a declared valid range ignored, if a few chunks show it to be wrong."""
+    if not (may_sample and part.declared.valid):
+        return part
+    return verify_valid_range(part, is_forced=options.valid_range == "apply")
 
 
-def _assign_sample_times(part: Part) -> Part:
-    """Return the part with the time that each sample stands for, where its label is another.
+def _attach_sample_time(part: Part) -> Part:
+    """Return the part with its true times as a coordinate, if its labels do not tell them.
 
-    That is the middle of a step's bounds, or the time at which a forecast is valid.
+    Add a warning if they may not, and nothing else does.
     """
-    if part.as_format_1:  # new data for a result in the oldest stored format follow its rules
-        array = format_1_dates.attach_format_1_times(part.array, part.sample_dims)
-        return replace(part, array=array, intervals=None)
-
-    is_reduced = part.unreduced is not None  # a mean keeps the labels that resampling gave it
-    intervals = None if is_reduced else part.intervals
-    array = sample_times.attach_sample_time(part.array, part.sample_dims, intervals)
-    part = replace(part, array=array)
-
+    part = replace(part, array=reading.attach_sample_time(part.array, part.time))
+    time = part.time
     # A DataArray that was taken out of its Dataset still names its bounds, but does not have them.
-    lacks_bounds = part.intervals is None and sample_times.has_lost_bounds(array, part.sample_dims)
-    if lacks_bounds and sample_times.looks_end_stamped(part.time):
-        return part.with_note(
-            f"The bounds of {part.time.name} are not with {part.name}, and its stamps begin on "
-            "1 February. If each stands at the end of its month, as in CESM, all are taken a month "
-            "late. Pass the path, or the whole Dataset with variable=."
+    if part.as_format_1 or not restamping.has_lost_bounds(time):
+        return part
+    if not restamping.looks_end_stamped(time):
+        return part
+    return part.with_note(
+        f"The bounds of {time.name} are not with {part.name}, and its stamps begin on "
+        "1 February. If each stands at the end of its month, as in CESM, all are taken a month "
+        "late. Pass the path, or the whole Dataset with variable=."
+    )
+
+
+def _check_no_interval_repeats(part: Part) -> None:
+    """Raise if two samples have the same bounds, though other stamps."""
+    time = part.time
+    # A stack of members repeats its stamps too, and forecasts may be valid for the same time.
+    if not time.has_bounds or reading.is_forecast(time) or not time.labels.to_index().is_unique:
+        return
+    repeated = time.first_repeated
+    if repeated is not None:
+        raise InputError(
+            f"{part.name} has two samples with the same bounds, around {repeated}, as when records "
+            "that overlap are joined. Keep one of each."
         )
-    return part
 
 
-def _check_days_are_known(time: xr.DataArray, select: Mapping[str, Any], options: Options) -> None:
+def _check_days_are_known(time: TimeAxis, select: Mapping[str, Any], options: Options) -> None:
     """Raise if the options need days or hours, in a calendar of which only the months are known."""
-    # A calendar that defines its own month_lengths is decoded to stand-in dates of 360-day years.
-    has_stand_in_dates = time_units.SOURCE_MONTH_LENGTHS in time.attrs
-    if not has_stand_in_dates or times.compute_median_step(time) >= _SHORTEST_MONTH_DAYS:
+    if not time.knows_only_months or time.step.months:
         return
     resamples_by_days = options.resample is not None and not parse_rule(options.resample).in_months
     if resamples_by_days or "hour" in select or options.anomaly == "dayofyear" or options.diurnal:

@@ -143,4 +143,4 @@ def _ancillary_part(values: Any, part: Part, what: str) -> Part:
         variable = variable.set_dims(dict(part.array.sizes))
 
     backend = choose_backend(variable, allow_absent=True)  # Zarr omits chunks of zeros
-    return Part(part.name, xr.DataArray(variable), part.sample_dims, part.grid, backend)
+    return Part(part.name, xr.DataArray(variable), part.sample_dims, part.time, part.grid, backend)

@@ -23,10 +23,9 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-import xarray as xr
 
 from teraeof.arrays import Array, split_into_cell_runs
-from teraeof.cf.time import times
+from teraeof.cf.time.axis import TimeAxis
 from teraeof.errors import InputError
 from teraeof.sources import parsing
 from teraeof.sources.field import Part
@@ -42,8 +41,6 @@ _NYQUIST_FREQUENCY = 0.5  # in cycles per step
 _NYQUIST_PERIOD = 2  # in steps
 # A band passes its central frequency whole only if m is at least this, divided by its width.
 _REACH_TIMES_BANDWIDTH = 1.3
-_SHORTEST_STEP_FRACTION = 0.5  # of the median step: a shorter one means that steps are uneven
-_SAME_STEP_TOLERANCE = 0.1  # relative; two time axes whose steps differ by less have the same step
 _PERIOD_DECIMALS = 6  # to which periods in steps are rounded
 
 _ROWS_PER_PRODUCT = 128  # the filtered rows that one matrix product makes
@@ -66,7 +63,7 @@ def lanczos_weights(shortest: float | None, longest: float | None) -> Array:
     None leaves that end of the band open. The weights add up to 1 if there is no longest period,
     and otherwise to 0, so the mean passes exactly or not at all.
     """
-    reach = math.ceil(_least_reach(shortest, longest))
+    reach = count_reach(shortest, longest)
     lags = np.arange(-reach, reach + 1)
 
     def low_pass(frequency: float) -> Array:
@@ -79,6 +76,11 @@ def lanczos_weights(shortest: float | None, longest: float | None) -> Array:
     return low_pass(highest_frequency) - low_pass(1 / longest)
 
 
+def count_reach(shortest: float | None, longest: float | None) -> int:
+    """Return m, the steps on either side of a window's centre, for cut-offs that are in steps."""
+    return math.ceil(_least_reach(shortest, longest))
+
+
 def _least_reach(shortest: float | None, longest: float | None) -> float:
     """Return m before rounding: the longer cut-off period, or more for a narrow band."""
     if shortest and longest:
@@ -87,7 +89,7 @@ def _least_reach(shortest: float | None, longest: float | None) -> float:
     return longest or shortest or 0
 
 
-def filter_weights_for(periods: Any, time: xr.DataArray) -> Array:
+def filter_weights_for(periods: Any, time: TimeAxis) -> Array:
     """Return the weights of the filter for the user's ``periods=``, on that time axis.
 
     If ``periods`` is None there is no filter, which is a single weight of 1.
@@ -97,7 +99,7 @@ def filter_weights_for(periods: Any, time: xr.DataArray) -> Array:
     return lanczos_weights(*_parse_cut_offs(periods, time, fitted_time=None))
 
 
-def filter_in_time(part: Part, periods: Any, fitted_time: xr.DataArray | None) -> Part:
+def filter_in_time(part: Part, periods: Any, fitted_time: TimeAxis | None) -> Part:
     """Return a variable filtered to the band of the user's ``periods=``.
 
     It keeps only the dates whose whole window lies within one unbroken run of steps. If these are
@@ -105,9 +107,9 @@ def filter_in_time(part: Part, periods: Any, fitted_time: xr.DataArray | None) -
     """
     part = part.sort_by_time()
     time = part.time
-    dim = str(time.dims[0])
+    dim = time.dim
     cut_offs = _parse_cut_offs(periods, time, fitted_time)
-    run_numbers = times.number_unbroken_runs(times.to_elapsed_time(time))  # of each date
+    run_numbers = time.runs  # of each date
 
     # Refuse an absurd window before its weights are made, since there could be billions.
     least_reach = _least_reach(*cut_offs)
@@ -137,14 +139,13 @@ def filter_in_time(part: Part, periods: Any, fitted_time: xr.DataArray | None) -
         labels = labels.assign_coords({dim: np.arange(time.size)})
     kept_coords = labels.isel({dim: centres}).coords
     filtered = make_reduced_part(part, reader, edges_by_dim, coords=[kept_coords])
-    if part.intervals is not None:  # the start and end of each time step
-        filtered = replace(filtered, intervals=part.intervals[centres])
+    filtered = replace(filtered, time=time.take(centres), forecast=None)
 
     n_runs = run_numbers[-1] + 1
     what_is_cut = "the record" if n_runs == 1 else f"its {n_runs} unbroken runs"
     return filtered.with_note(
         f"The filter loses {reach} steps at each end of {what_is_cut}: {len(centres):,} of "
-        f"{time.size:,} are left, from {times.format_span(time[centres])}."
+        f"{time.size:,} are left, from {filtered.time.span}."
     )
 
 
@@ -158,22 +159,20 @@ def _too_short_error(periods: Any, window_steps: float, run_numbers: Array) -> I
     )
 
 
-def _parse_cut_offs(
-    periods: Any, time: xr.DataArray, fitted_time: xr.DataArray | None
-) -> _CutOffPeriods:
+def _parse_cut_offs(periods: Any, time: TimeAxis, fitted_time: TimeAxis | None) -> _CutOffPeriods:
     """Return the user's pair of periods in steps of that time axis, or raise if it is no band.
 
     A period is a duration such as "20D", or a plain number of steps. If ``fitted_time`` is given,
     plain numbers count its steps, so that new data get the filter of the earlier result.
     """
-    step_lengths = _even_step_lengths(time)
+    if time.size < 2:
+        raise InputError("A filter needs a record of several dates.")
+    if not time.has_even_steps:
+        raise InputError("A filter needs even time steps. Put the data on them with resample.")
 
     steps_per_fitted_step = 1.0
-    if fitted_time is not None:
-        fitted_step = times.compute_median_step(fitted_time)
-        steps_per_fitted_step = fitted_step / float(np.median(step_lengths))
-        if abs(steps_per_fitted_step - 1) < _SAME_STEP_TOLERANCE:
-            steps_per_fitted_step = 1.0
+    if fitted_time is not None and not fitted_time.step.is_like(time.step):
+        steps_per_fitted_step = fitted_time.step_length / time.step_length
 
     def to_steps(period: Any) -> float | None:
         if period is None:
@@ -181,10 +180,10 @@ def _parse_cut_offs(
         number = parsing.parse_number(period)
         if number is not None:
             return round(number * steps_per_fitted_step, _PERIOD_DECIMALS)
-        if not times.is_dated(time):
+        if not time.is_dated:
             raise InputError(f"The axis {time.name} holds no dates, so give periods in steps.")
         days = parsing.parse_days("periods", period)
-        return round(days / step_lengths.mean(), _PERIOD_DECIMALS)  # months differ in length
+        return round(days / time.step.days, _PERIOD_DECIMALS)
 
     shortest, longest = parsing.parse_range("periods", periods)
     cut_offs = _CutOffPeriods(to_steps(shortest), to_steps(longest))
@@ -202,21 +201,6 @@ def _parse_cut_offs(
             "Use None for an end that is open."
         )
     return cut_offs
-
-
-def _even_step_lengths(time: xr.DataArray) -> Array:
-    """Return the lengths of the steps within unbroken runs, or raise if they are not even.
-
-    They are in days if the axis has dates.
-    """
-    elapsed = times.to_elapsed_time(time)
-    is_within_run = np.diff(times.number_unbroken_runs(elapsed)) == 0
-    step_lengths = np.diff(elapsed)[is_within_run]
-    if step_lengths.size == 0:
-        raise InputError("A filter needs a record of several dates.")
-    if step_lengths.min() < _SHORTEST_STEP_FRACTION * np.median(step_lengths):
-        raise InputError("A filter needs even time steps. Put the data on them with resample.")
-    return step_lengths
 
 
 class _RowsToFilter(NamedTuple):

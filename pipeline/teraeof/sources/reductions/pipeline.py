@@ -9,6 +9,7 @@ from collections.abc import Iterable, Mapping, Sequence
 import xarray as xr
 
 from teraeof.cf import axes
+from teraeof.cf.time.axis import TimeAxis
 from teraeof.errors import InputError, unknown_name_error
 from teraeof.options import Options
 from teraeof.sources.field import Part
@@ -27,7 +28,7 @@ _AXIS_ALIASES: Mapping[str, axes.AxisKind] = {
 
 
 def apply_reductions(
-    part: Part, options: Options, unselected_time: xr.DataArray, fitted_time: xr.DataArray | None
+    part: Part, options: Options, unselected_time: TimeAxis, fitted_time: TimeAxis | None
 ) -> Part:
     """Return a variable with these applied in turn: resample, average, coarsen, log and filter.
 
@@ -36,7 +37,7 @@ def apply_reductions(
     ``fitted_time`` is that result's time axis; otherwise it is None.
     """
     if options.resample is not None:
-        part = resample(part, options.resample, unselected_time, options.select or {}, fitted_time)
+        part = resample(part, options, unselected_time, fitted_time)
 
     averaged_dims = resolve_dim_names(part.array, options.averaged_dims).values()
     if averaged_dims:

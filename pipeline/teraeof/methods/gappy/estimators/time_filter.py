@@ -5,8 +5,9 @@ One step diffuses a series x between neighbouring dates t:
     flux[i] = strength · (x[i + 1] − x[i]) / (t[i + 1] − t[i]),
     x[i] += (flux[i] − flux[i − 1]) / width[i],
 
-where a date's width is the mean of the intervals beside it. Time is counted in the axis's usual
-(median) steps. Nothing flows past the ends of the record, or between the members of an ensemble.
+where a date's width is the mean of the intervals beside it. Time is counted in the axis's nominal
+steps. Nothing flows past the ends of the record, across a break such as the summer between two
+winters, or between the members of an ensemble.
 """
 
 from dataclasses import dataclass
@@ -17,7 +18,7 @@ import scipy.sparse
 import xarray as xr
 
 from teraeof.arrays import Array
-from teraeof.cf.time import times
+from teraeof.cf.time.reading import time_axis_of
 from teraeof.errors import InputError
 
 
@@ -68,15 +69,16 @@ def _neighbouring_dates(samples: xr.DataArray, is_used: Array) -> tuple[Array, A
     """Return the earlier row, the later row and the interval of each pair of successive samples.
 
     ``samples`` is (members ×) dates, and rows count through it in C order. Pairs lie within one
-    member. Intervals are in the time axis's median steps; a single date has a median step of 0.
+    member, with no break between them. Intervals are in the time axis's nominal steps.
     """
-    time = times.find_time_coordinate(samples)
+    time = time_axis_of(samples)
     members, time_indices = np.divmod(np.arange(samples.size), time.size)
-    elapsed = times.to_elapsed_time(time)[time_indices] / (times.compute_median_step(time) or 1)
+    elapsed = time.elapsed_steps[time_indices]
+    stretches = time.stretches[time_indices]
 
     rows = np.flatnonzero(is_used)
     rows = rows[np.lexsort([elapsed[rows], members[rows]])]  # by member, and then by date
-    is_same_member = np.diff(members[rows]) == 0
-    earlier = rows[:-1][is_same_member]
-    later = rows[1:][is_same_member]
+    are_neighbours = (np.diff(members[rows]) == 0) & (np.diff(stretches[rows]) == 0)
+    earlier = rows[:-1][are_neighbours]
+    later = rows[1:][are_neighbours]
     return earlier, later, elapsed[later] - elapsed[earlier]

@@ -17,7 +17,7 @@ from scipy.spatial.distance import cdist
 from teraeof.arrays import Array, divide_or_zero
 from teraeof.cf import axes as cf
 from teraeof.cf.geometry.areas import to_degrees
-from teraeof.cf.time import times
+from teraeof.cf.time.reading import time_axis_of
 from teraeof.methods.gappy.local import kriging
 
 _UNCORRELATED_DISTANCE = 1e9  # in steps; put between members, levels, and at jumps in the dates
@@ -48,7 +48,7 @@ def kriging_axes(samples: xr.DataArray, cells: xr.DataArray) -> list[KrigingAxis
     axes = [_uncorrelated_axis(size) for size in member_counts]
 
     # The sizes of the cores keep each axis's correlation matrix, and each box, small.
-    follows_previous = times.follows_previous_sample(samples)[:n_dates]  # alike in every member
+    follows_previous = time_axis_of(samples).follows(n_dates)  # alike in every member
     elapsed_steps = np.cumsum(np.where(follows_previous, 1, _UNCORRELATED_DISTANCE))
     axes.append(KrigingAxis(elapsed_steps[:, None], core=64, halo=6))
 

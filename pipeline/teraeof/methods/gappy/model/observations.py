@@ -23,7 +23,6 @@ from typing import cast
 import numpy as np
 
 from teraeof.arrays import Array, divide_or_zero
-from teraeof.cf.time import times
 from teraeof.errors import InputError
 from teraeof.methods.gappy.model import factors as algebra
 from teraeof.methods.gappy.model.factors import Factor, Factors, Fit
@@ -85,7 +84,7 @@ class Observations(Sweeps):
             "dates": float(anomalies.sample_weights.sum()),
             "cells": float(anomalies.cells),
         }
-        self.follows = times.follows_previous_sample(anomalies.field.samples)
+        self.follows = anomalies.field.follows
         self.variance = anomalies.total_variance / anomalies.total_weight
 
         self.mean_columns = 1 if anomalies.preparation.is_centred else 0
