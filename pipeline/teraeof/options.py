@@ -78,8 +78,8 @@ class Options:
     """Read Zarr chunks that are absent from the store as the fill value, instead of stopping."""
 
     csv: dict[str, Any] | None = None
-    """How to read an ambiguous CSV table: its encoding, decimal (the mark) or date_order (dmy or
-    mdy)."""
+    """How to read an ambiguous CSV table: its encoding, decimal (the mark), date_order (dmy or
+    mdy), or clock (local or utc, for dates with a time zone)."""
 
     storage_options: Mapping[str, Any] | None = None
     """Options for fsspec, such as credentials, to reach an object store."""

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
+from teraeof.cf.time.labels import spell_alike, spell_briefly
 from teraeof.cli import outputs
 from teraeof.cli.settings import Settings
 from teraeof.errors import InputError
@@ -52,12 +53,17 @@ class IndexFile:
         self._old_table = pc_tables.tabulate_pcs(self._old_pcs)
 
     def _dates_as_text(self, array: xr.DataArray) -> list[str]:
-        """Return an array's dates as a table spells them."""
-        return [pc_tables.as_text(date) for date in pc_tables.labels_along(array, self.time_dim)]
+        """Return an array's dates as text, each in its shortest form."""
+        dates = pc_tables.labels_along(array, self.time_dim)
+        return [spell_briefly(pc_tables.as_text(date)) for date in dates]
 
     def _date_of(self, row: list[str]) -> str:
-        """Return a row's date, which is its last label."""
-        return row[self._n_labels - 1]
+        """Return a row's date, which is its last label, in its shortest form."""
+        return spell_briefly(row[self._n_labels - 1])
+
+    def _labels_of(self, row: list[str]) -> tuple[str, ...]:
+        """Return all the labels of a row, by which it is found."""
+        return (*row[: self._n_labels - 1], self._date_of(row))
 
     @property
     def _old_rows(self) -> list[list[str]]:
@@ -109,9 +115,9 @@ class IndexFile:
     def _agrees_with_old_rows(self, rows: list[list[str]]) -> bool:
         """Return whether each of these rows has the values of the file's row with its labels."""
         n_labels = self._n_labels
-        old_values = {tuple(row[:n_labels]): row[n_labels:] for row in self._old_rows}
+        old_values = {self._labels_of(row): row[n_labels:] for row in self._old_rows}
         for row in rows:
-            labels = tuple(row[:n_labels])
+            labels = self._labels_of(row)
             if labels in old_values and not _are_close(row[n_labels:], old_values[labels]):
                 return False
         return True
@@ -122,6 +128,11 @@ class IndexFile:
         position_of = {date: position for position, date in enumerate(self._source_dates)}
         rows = self._old_rows + new_rows
         rows.sort(key=lambda row: position_of.get(self._date_of(row), -1))
+
+        # The first date with a time of day gives one to all the earlier ones too.
+        column = self._n_labels - 1
+        for row, date in zip(rows, spell_alike([row[column] for row in rows]), strict=True):
+            row[column] = date
 
         overwrite = self._settings.overwrite or self._settings.append
         pc_tables.write_rows([header, *rows], self._path, overwrite)

@@ -51,7 +51,10 @@ def tabulate_pcs(pcs: xr.DataArray) -> list[list[str]]:
         pc_names = [f"{name}_{part}" for part in ("real", "imaginary") for name in pc_names]
 
     dim_names = [as_text(str(dim)) for dim in sample_dims]
-    labels_by_dim = [[as_text(label) for label in labels_along(pcs, dim)] for dim in sample_dims]
+    labels_by_dim = [
+        time_labels.spell_alike([as_text(label) for label in labels_along(pcs, dim)])
+        for dim in sample_dims
+    ]
     rows = [dim_names + pc_names]
     for labels, sample_values in zip(product(*labels_by_dim), values.tolist(), strict=True):
         texts = ["" if np.isnan(value) else repr(value) for value in sample_values]

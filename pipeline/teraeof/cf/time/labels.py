@@ -9,6 +9,7 @@ dates, or returns the very same object if it cannot read it as dates.
 """
 
 import re
+from collections.abc import Sequence
 
 import cftime
 import numpy as np
@@ -24,6 +25,7 @@ SAMPLE_TIME = "sample_time"
 SAMPLE_EDGES = ("sample_start", "sample_end")
 OWN_COORDINATES = (SAMPLE_TIME, *SAMPLE_EDGES)
 
+_DATE_TEXT = re.compile(r"(?P<day>-?\d+-\d\d-\d\d)( (?P<clock>[\d:]{8})(\.(?P<fraction>\d+))?)?")
 _DATE_FIELDS = ("year", "month", "day", "hour", "minute", "second")
 _FIELD_LIMITS = ((1, 12), (1, 31), (0, 23), (0, 59), (0, 60))  # from the month to the second
 
@@ -170,6 +172,37 @@ def _to_iso_form(text: str) -> str:
 def format_span(time: xr.DataArray) -> str:
     """Return the first and last time as text: "1990-01-01 to 1999-12-01"."""
     return f"{format_label(time.values[0])} to {format_label(time.values[-1])}"
+
+
+def spell_alike(texts: Sequence[str]) -> list[str]:
+    """Return the texts of a column with its dates all in one form, as readers of tables need.
+
+    If any date has a time of day, or a fraction of a second, then all do. Other texts are kept.
+    """
+    matches = [_DATE_TEXT.fullmatch(text) for text in texts]
+    dates = [match for match in matches if match]
+    n_decimals = max((len(date["fraction"] or "") for date in dates), default=0)
+    if not any(date["clock"] for date in dates):
+        return list(texts)
+
+    spelled = []
+    for text, match in zip(texts, matches, strict=True):
+        if match:
+            text = f"{match['day']} {match['clock'] or '00:00:00'}"
+            if n_decimals:
+                text += "." + (match["fraction"] or "").ljust(n_decimals, "0")
+        spelled.append(text)
+    return spelled
+
+
+def spell_briefly(text: str) -> str:
+    """Return a date's text without any zeros that ``spell_alike`` added."""
+    match = _DATE_TEXT.fullmatch(text)
+    if match is None:
+        return text
+    if match["fraction"]:
+        text = text.rstrip("0").removesuffix(".")
+    return text.removesuffix(" 00:00:00")
 
 
 def format_label(value: object) -> str:

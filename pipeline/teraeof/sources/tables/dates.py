@@ -14,6 +14,7 @@ import pandas as pd
 
 from teraeof.arrays import Array
 from teraeof.cf.time.time_units import decode_spreadsheet_serials
+from teraeof.cf.time.zones import choose_clock
 from teraeof.errors import InputError
 
 MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
@@ -53,11 +54,16 @@ def is_time(cell: str) -> bool:
 
 
 def parse_times(
-    cells: Sequence[str], line_numbers: Sequence[int], column_name: str, order: str | None
+    cells: Sequence[str],
+    line_numbers: Sequence[int],
+    column_name: str,
+    order: str | None,
+    clock: str | None,
 ) -> Array:
     """Return a column as datetime64, or as floats if it holds numbers that are no dates.
 
-    If ``order`` is None, it is worked out from the dates. The line numbers are for messages.
+    If ``order`` is None, it is worked out from the dates. ``clock`` is for dates with time
+    zones. The line numbers are for messages.
     """
     if _all_match(_ISO_DATE, cells):
         with suppress(ValueError):  # an impossible date, which is named below
@@ -83,7 +89,11 @@ def parse_times(
 
     pairs = zip(cells, line_numbers, strict=True)
     dates = [_parse_date(cell, order, line_number) for cell, line_number in pairs]
-    return np.array(dates, "datetime64[s]")
+    local = np.array([date.replace(tzinfo=None) for date in dates], "datetime64[s]")
+    if not any(date.tzinfo for date in dates):
+        return local
+    utc = pd.to_datetime(dates, utc=True).tz_localize(None).values.astype("datetime64[s]")
+    return choose_clock(local, utc, clock)
 
 
 def _all_match(form: re.Pattern[str], cells: Sequence[str]) -> bool:
@@ -153,7 +163,7 @@ def _parse_all_at_once(cells: Sequence[str], order: str) -> Array:
 
 
 def _parse_date(cell: str, order: str, line_number: int) -> datetime:
-    """Parse one date of any form. One with a time zone is converted to UTC."""
+    """Parse one date of any form, with its time zone if it has one."""
     if not re.search(r"\d{4}", cell):
         raise InputError(
             f"the date {cell!r} on line {line_number} has no century. Use four-digit years."
@@ -169,9 +179,6 @@ def _parse_date(cell: str, order: str, line_number: int) -> datetime:
         raise InputError(
             f"{cell!r} on line {line_number} is not a date. Write 1990-06-15."
         ) from None
-
-    if timestamp.tzinfo:
-        timestamp = timestamp.tz_convert(None)
     return timestamp.to_pydatetime()
 
 

@@ -19,6 +19,7 @@ import pandas as pd
 import xarray as xr
 
 from teraeof.arrays import Array
+from teraeof.cf.time.zones import CLOCKS
 from teraeof.errors import InputError, check_choice
 from teraeof.sources import locations
 from teraeof.sources.locations import Location, StorageOptions
@@ -26,7 +27,7 @@ from teraeof.sources.tables import dates, numbers
 from teraeof.sources.tables.heading import TableHeading, find_heading
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
-_CSV_OPTIONS = ("encoding", "decimal", "date_order")
+_CSV_OPTIONS = ("encoding", "decimal", "date_order", "clock")
 _MAX_BYTES = 250e6
 
 # UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
@@ -42,8 +43,8 @@ _BYTES_TO_SNIFF = 200  # a zero byte among the first 200 shows UTF-16 without a 
 def read_table(location: Location, options: StorageOptions = None, **settings: Any) -> xr.Dataset:
     """Return a CSV table as the variable ``value`` over (time, station), sorted by time.
 
-    ``options`` are for fsspec. ``settings`` may give the ``encoding``, the ``decimal`` mark and the
-    ``date_order``, which are otherwise worked out from the file.
+    ``options`` are for fsspec. ``settings`` may give the ``encoding``, the ``decimal`` mark, the
+    ``date_order`` and the ``clock``, which are otherwise worked out from the file.
     """
     for name in settings:
         check_choice("CSV option", name, _CSV_OPTIONS)
@@ -51,12 +52,14 @@ def read_table(location: Location, options: StorageOptions = None, **settings: A
     date_order = settings.get("date_order")
     check_choice("decimal mark", decimal_mark, (None, ".", ","))
     check_choice("date order", date_order, (None, "dmy", "mdy"))
+    clock = settings.get("clock")
+    check_choice("clock", clock, CLOCKS)
 
     filesystem, path = locations.filesystem(location, options)
     _check_file(filesystem, path, location)
     try:
         lines = _decode(filesystem.cat_file(path), settings.get("encoding")).split("\n")
-        table = _parse_table(lines, decimal_mark, date_order)
+        table = _parse_table(lines, decimal_mark, date_order, clock)
     except InputError as error:
         raise InputError(f"{locations.redact(location)}: {error}") from None
 
@@ -111,7 +114,7 @@ def _detect_encoding(content: bytes) -> str | None:
 
 
 def _parse_table(
-    lines: list[str], decimal_mark: str | None, date_order: str | None
+    lines: list[str], decimal_mark: str | None, date_order: str | None, clock: str | None
 ) -> xr.DataArray:
     """Return a table's values over (time, station), with their names and units."""
     heading = find_heading(lines)
@@ -131,7 +134,7 @@ def _parse_table(
         dtype={heading.time_column: str},
     )
     values = _select_value_columns(columns, heading)
-    times = _parse_time_column(columns[heading.time_column], heading, date_order)
+    times = _parse_time_column(columns[heading.time_column], heading, date_order, clock)
 
     unparsed_columns = [
         label
@@ -184,12 +187,12 @@ def _select_value_columns(columns: pd.DataFrame, heading: TableHeading) -> pd.Da
 
 
 def _parse_time_column(
-    column: "pd.Series[Any]", heading: TableHeading, date_order: str | None
+    column: "pd.Series[Any]", heading: TableHeading, date_order: str | None, clock: str | None
 ) -> Array:
     """Return a column of texts, labelled by line number, as dates or else as numbers."""
     cells = column.fillna("").str.strip().tolist()
     line_numbers = column.index.tolist()
-    times = dates.parse_times(cells, line_numbers, heading.time_name, date_order)
+    times = dates.parse_times(cells, line_numbers, heading.time_name, date_order, clock)
     # Under units such as "days since 1900" the cells are counts, even if they look like dates.
     if " since " in heading.time_units:
         return numbers.parse_numbers(cells, line_numbers, decimal_mark=".")
