@@ -88,8 +88,8 @@ def cca(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
     allow_absent_chunks : bool, default False
         Read Zarr chunks that are absent from the store as the fill value, instead of stopping.
     csv : dict[str, Any] | None, default None
-        How to read an ambiguous CSV table: its encoding, decimal (the mark) or date_order (dmy
-        or mdy).
+        How to read an ambiguous CSV table: its encoding, decimal (the mark), date_order (dmy or
+        mdy), or clock (local or utc, for dates with a time zone).
     storage_options : Mapping[str, Any] | None, default None
         Options for fsspec, such as credentials, to reach an object store.
     valid_range : Literal['auto', 'apply', 'ignore'], default 'auto'
@@ -226,8 +226,8 @@ def complex_eof(data: Source, n_modes: int | str | None=None, *,
     allow_absent_chunks : bool, default False
         Read Zarr chunks that are absent from the store as the fill value, instead of stopping.
     csv : dict[str, Any] | None, default None
-        How to read an ambiguous CSV table: its encoding, decimal (the mark) or date_order (dmy
-        or mdy).
+        How to read an ambiguous CSV table: its encoding, decimal (the mark), date_order (dmy or
+        mdy), or clock (local or utc, for dates with a time zone).
     storage_options : Mapping[str, Any] | None, default None
         Options for fsspec, such as credentials, to reach an object store.
     valid_range : Literal['auto', 'apply', 'ignore'], default 'auto'
@@ -379,8 +379,8 @@ def eof(data: Source, n_modes: int | str | None=None, *, variance: float | None 
     allow_absent_chunks : bool, default False
         Read Zarr chunks that are absent from the store as the fill value, instead of stopping.
     csv : dict[str, Any] | None, default None
-        How to read an ambiguous CSV table: its encoding, decimal (the mark) or date_order (dmy
-        or mdy).
+        How to read an ambiguous CSV table: its encoding, decimal (the mark), date_order (dmy or
+        mdy), or clock (local or utc, for dates with a time zone).
     storage_options : Mapping[str, Any] | None, default None
         Options for fsspec, such as credentials, to reach an object store.
     valid_range : Literal['auto', 'apply', 'ignore'], default 'auto'
@@ -520,8 +520,8 @@ def extended_eof(data: Source, n_modes: int | str | None=None, *, lags: int | It
     allow_absent_chunks : bool, default False
         Read Zarr chunks that are absent from the store as the fill value, instead of stopping.
     csv : dict[str, Any] | None, default None
-        How to read an ambiguous CSV table: its encoding, decimal (the mark) or date_order (dmy
-        or mdy).
+        How to read an ambiguous CSV table: its encoding, decimal (the mark), date_order (dmy or
+        mdy), or clock (local or utc, for dates with a time zone).
     storage_options : Mapping[str, Any] | None, default None
         Options for fsspec, such as credentials, to reach an object store.
     valid_range : Literal['auto', 'apply', 'ignore'], default 'auto'
@@ -678,8 +678,8 @@ def gappy_eof(data: Source, n_modes: int | str='auto', *,
     allow_absent_chunks : bool, default False
         Read Zarr chunks that are absent from the store as the fill value, instead of stopping.
     csv : dict[str, Any] | None, default None
-        How to read an ambiguous CSV table: its encoding, decimal (the mark) or date_order (dmy
-        or mdy).
+        How to read an ambiguous CSV table: its encoding, decimal (the mark), date_order (dmy or
+        mdy), or clock (local or utc, for dates with a time zone).
     storage_options : Mapping[str, Any] | None, default None
         Options for fsspec, such as credentials, to reach an object store.
     valid_range : Literal['auto', 'apply', 'ignore'], default 'auto'
@@ -816,8 +816,8 @@ def hilbert_eof(data: Source, n_modes: int | str | None=None, *,
     allow_absent_chunks : bool, default False
         Read Zarr chunks that are absent from the store as the fill value, instead of stopping.
     csv : dict[str, Any] | None, default None
-        How to read an ambiguous CSV table: its encoding, decimal (the mark) or date_order (dmy
-        or mdy).
+        How to read an ambiguous CSV table: its encoding, decimal (the mark), date_order (dmy or
+        mdy), or clock (local or utc, for dates with a time zone).
     storage_options : Mapping[str, Any] | None, default None
         Options for fsspec, such as credentials, to reach an object store.
     valid_range : Literal['auto', 'apply', 'ignore'], default 'auto'
@@ -963,8 +963,8 @@ def hilbert_mca(left: Source, right: Source, n_modes: int | None=None, *, lag: i
     allow_absent_chunks : bool, default False
         Read Zarr chunks that are absent from the store as the fill value, instead of stopping.
     csv : dict[str, Any] | None, default None
-        How to read an ambiguous CSV table: its encoding, decimal (the mark) or date_order (dmy
-        or mdy).
+        How to read an ambiguous CSV table: its encoding, decimal (the mark), date_order (dmy or
+        mdy), or clock (local or utc, for dates with a time zone).
     storage_options : Mapping[str, Any] | None, default None
         Options for fsspec, such as credentials, to reach an object store.
     valid_range : Literal['auto', 'apply', 'ignore'], default 'auto'
@@ -1114,8 +1114,8 @@ def mca(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
     allow_absent_chunks : bool, default False
         Read Zarr chunks that are absent from the store as the fill value, instead of stopping.
     csv : dict[str, Any] | None, default None
-        How to read an ambiguous CSV table: its encoding, decimal (the mark) or date_order (dmy
-        or mdy).
+        How to read an ambiguous CSV table: its encoding, decimal (the mark), date_order (dmy or
+        mdy), or clock (local or utc, for dates with a time zone).
     storage_options : Mapping[str, Any] | None, default None
         Options for fsspec, such as credentials, to reach an object store.
     valid_range : Literal['auto', 'apply', 'ignore'], default 'auto'
@@ -1255,8 +1255,8 @@ def pattern_index(data: Source, pattern: xr.DataArray | Mapping[Any, xr.DataArra
     allow_absent_chunks : bool, default False
         Read Zarr chunks that are absent from the store as the fill value, instead of stopping.
     csv : dict[str, Any] | None, default None
-        How to read an ambiguous CSV table: its encoding, decimal (the mark) or date_order (dmy
-        or mdy).
+        How to read an ambiguous CSV table: its encoding, decimal (the mark), date_order (dmy or
+        mdy), or clock (local or utc, for dates with a time zone).
     storage_options : Mapping[str, Any] | None, default None
         Options for fsspec, such as credentials, to reach an object store.
     valid_range : Literal['auto', 'apply', 'ignore'], default 'auto'
@@ -1413,8 +1413,8 @@ def plan(data: Source, n_modes: int | str | None=None, *,
     allow_absent_chunks : bool, default False
         Read Zarr chunks that are absent from the store as the fill value, instead of stopping.
     csv : dict[str, Any] | None, default None
-        How to read an ambiguous CSV table: its encoding, decimal (the mark) or date_order (dmy
-        or mdy).
+        How to read an ambiguous CSV table: its encoding, decimal (the mark), date_order (dmy or
+        mdy), or clock (local or utc, for dates with a time zone).
     storage_options : Mapping[str, Any] | None, default None
         Options for fsspec, such as credentials, to reach an object store.
     valid_range : Literal['auto', 'apply', 'ignore'], default 'auto'
@@ -1564,8 +1564,8 @@ def rda(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
     allow_absent_chunks : bool, default False
         Read Zarr chunks that are absent from the store as the fill value, instead of stopping.
     csv : dict[str, Any] | None, default None
-        How to read an ambiguous CSV table: its encoding, decimal (the mark) or date_order (dmy
-        or mdy).
+        How to read an ambiguous CSV table: its encoding, decimal (the mark), date_order (dmy or
+        mdy), or clock (local or utc, for dates with a time zone).
     storage_options : Mapping[str, Any] | None, default None
         Options for fsspec, such as credentials, to reach an object store.
     valid_range : Literal['auto', 'apply', 'ignore'], default 'auto'
@@ -1706,8 +1706,8 @@ def regress(data: Source, index: xr.DataArray | Location, *,
     allow_absent_chunks : bool, default False
         Read Zarr chunks that are absent from the store as the fill value, instead of stopping.
     csv : dict[str, Any] | None, default None
-        How to read an ambiguous CSV table: its encoding, decimal (the mark) or date_order (dmy
-        or mdy).
+        How to read an ambiguous CSV table: its encoding, decimal (the mark), date_order (dmy or
+        mdy), or clock (local or utc, for dates with a time zone).
     storage_options : Mapping[str, Any] | None, default None
         Options for fsspec, such as credentials, to reach an object store.
     valid_range : Literal['auto', 'apply', 'ignore'], default 'auto'

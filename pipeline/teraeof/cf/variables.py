@@ -4,6 +4,7 @@
 """
 
 import warnings
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,9 @@ import xarray as xr
 
 from teraeof.arrays import Array
 from teraeof.cf import axes
-from teraeof.cf.time import labels as time_labels
-from teraeof.cf.time import time_units
+from teraeof.cf.time import leads
+from teraeof.cf.time.dates_beside import holds_dates, join_date_fields
+from teraeof.cf.time.zones import drop_time_zone
 
 # Keywords that keep xarray from decoding times, since we read more forms of them than it does.
 UNDECODED_TIMES: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
@@ -45,16 +47,19 @@ def unpack_variables(dataset: xr.Dataset) -> xr.Dataset:
 
 def promote_coordinates(dataset: xr.Dataset) -> xr.Dataset:
     """Return the dataset with the positions and dates among its data made into coordinates."""
-    if len(dataset.data_vars) == 1:  # the only variable is the data, whatever it is called
-        return dataset
+    if len(dataset.data_vars) > 1:  # or else the only variable is the data, whatever it is called
+        dataset = _attach_mpas_calendar(dataset)
+        names = [
+            name
+            for name, variable in dataset.data_vars.items()
+            if _holds_fixed_positions(dataset, variable) or _holds_times(dataset, variable)
+        ]
+        dataset = dataset.set_coords(names)
 
-    dataset = _attach_mpas_calendar(dataset)
-    names = [
-        name
-        for name, variable in dataset.data_vars.items()
-        if _holds_fixed_positions(dataset, variable) or _holds_dates(dataset, variable)
-    ]
-    return dataset.set_coords(names)
+    for dim in dataset.dims:
+        if axes.find_axis_kind(dataset[dim]) == "time" and not _has_dates_along(dataset, dim):
+            dataset = join_date_fields(dataset, str(dim))
+    return dataset
 
 
 def _holds_fixed_positions(dataset: xr.Dataset, variable: xr.DataArray) -> bool:
@@ -64,19 +69,25 @@ def _holds_fixed_positions(dataset: xr.Dataset, variable: xr.DataArray) -> bool:
     return not axes.varies_in_time(dataset, variable)
 
 
-def _holds_dates(dataset: xr.Dataset, variable: xr.DataArray) -> bool:
-    """Return whether a variable is one date, or the dates of a dimension without a coordinate."""
+def _holds_times(dataset: xr.Dataset, variable: xr.DataArray) -> bool:
+    """Return whether a variable is one date, or the times of a dimension that has no dates."""
     if variable.ndim > 1:
         return False
     if variable.ndim == 1 and variable.dims[0] in dataset.coords:
-        return False
+        axis = dataset[variable.dims[0]]
+        is_counter = axes.find_axis_kind(axis) == "time" and not holds_dates(axis)
+        return is_counter and not leads.is_start(variable) and holds_dates(variable)
 
     is_text = variable.dtype.kind in "SUOT"  # such as WRF's Times
     if is_text or variable.ndim == 0:
-        if not axes.is_named(variable.name, "time"):
-            return False
-        return time_labels.is_dated(time_units.decode_dates(variable.variable, variable.name))
-    return axes.find_declared_kind(variable) == "time"
+        is_named = axes.is_named(variable.name, "time") or leads.is_start(variable)
+        return is_named and holds_dates(variable)
+    return axes.find_declared_kind(variable) == "time" or holds_dates(variable)
+
+
+def _has_dates_along(dataset: xr.Dataset, dim: Hashable) -> bool:
+    """Return whether any coordinate along one dimension holds dates."""
+    return any(one.dims == (dim,) and holds_dates(one) for one in dataset.coords.values())
 
 
 def _attach_mpas_calendar(dataset: xr.Dataset) -> xr.Dataset:
@@ -134,7 +145,7 @@ def _convert_to_numpy_type(coordinate: xr.DataArray) -> Array | None:
     """Return labels of a pandas type, or bytes, as plain dates, numbers or text; else None."""
     dtype: Any = coordinate.dtype
     if isinstance(dtype, pd.DatetimeTZDtype):
-        return pd.DatetimeIndex(coordinate.variable.to_index()).tz_convert(None).values
+        return drop_time_zone(pd.DatetimeIndex(coordinate.variable.to_index()))
     if isinstance(dtype, pd.PeriodDtype):
         return pd.PeriodIndex(coordinate.variable.to_index()).to_timestamp().values
     if not isinstance(dtype, np.dtype) or dtype.kind == "T":  # T is text of variable length

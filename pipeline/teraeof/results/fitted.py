@@ -15,6 +15,7 @@ from typing import Any, Literal, Self
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from teraeof.cf.time.restamping import label_unlike
 from teraeof.errors import InputError, check_choice, warn
 from teraeof.options import Options
 from teraeof.results.modes.reconstruction import rebuild, undo_logarithm
@@ -212,7 +213,7 @@ class FittedField:
         """Label an array of samples × modes as PCs, with the coordinates of ``samples``."""
         pcs = xr.DataArray(
             values.reshape(*samples.shape, -1),
-            coords=samples.coords,
+            coords=label_unlike(samples, self._record.time).coords,
             dims=(*samples.dims, "mode"),
             name="pcs",
             attrs=self.pcs.attrs,

@@ -22,7 +22,7 @@ import xarray as xr
 
 from teraeof.arrays import Array
 from teraeof.cf.time.axis import TimeAxis
-from teraeof.cf.time.reading import time_axis_of
+from teraeof.cf.time.reading import axis_of_numbers, time_axis_of
 from teraeof.errors import InputError
 from teraeof.options import Options
 from teraeof.results.details import Convergence, FieldDetails, RunDetails, from_json
@@ -97,7 +97,10 @@ class Record:
     @cached_property
     def time(self) -> TimeAxis:
         """When the fitted samples are."""
-        return time_axis_of(self.samples)
+        time = time_axis_of(self.samples)
+        if time.is_dated and not self.field_details.terms.dated:  # as an earlier release read it
+            return axis_of_numbers(self.samples[time.dim])
+        return time
 
     @property
     def follows(self) -> Array:

@@ -6,15 +6,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from teraeof.errors import InputError, unknown_name_error
+from teraeof.cf.time.zones import CLOCKS, drop_time_zone
+from teraeof.errors import InputError, check_choice, unknown_name_error
 
 UNNAMED = "data"  # the name of a variable that came without one
 
 
-def as_dataset(source: Any, group: str) -> xr.Dataset | None:
+def as_dataset(source: Any, group: str, clock: str | None) -> xr.Dataset | None:
     """Return an array, a DataFrame or an xarray object as a dataset, and None for anything else.
 
-    ``group`` is the path of the node to take from a DataTree; "" is its root.
+    ``group`` is the path of the node to take from a DataTree; "" is its root. ``clock`` says by
+    which to read a table's dates, if they have a time zone.
     """
     if isinstance(source, xr.DataTree):
         return _tree_node(source, group)
@@ -24,7 +26,7 @@ def as_dataset(source: Any, group: str) -> xr.Dataset | None:
     if isinstance(source, xr.DataArray):
         array = source
     elif isinstance(source, pd.DataFrame):
-        array = _label_table(source)
+        array = _label_table(source, clock)
     elif isinstance(source, np.ndarray) or hasattr(source, "numblocks"):  # as Dask's arrays have
         array = _label_bare_array(source)
     else:
@@ -70,7 +72,7 @@ def fields_below(tree: xr.DataTree) -> list[str]:
     return sorted(paths)
 
 
-def _label_table(table: pd.DataFrame) -> xr.DataArray:
+def _label_table(table: pd.DataFrame, clock: str | None) -> xr.DataArray:
     """Return a table with a row for each time and a column for each station, as an array."""
     date_columns = table.select_dtypes(["datetime", "datetimetz"]).columns
     if len(date_columns) == 1 and isinstance(table.index, pd.RangeIndex):
@@ -85,17 +87,18 @@ def _label_table(table: pd.DataFrame) -> xr.DataArray:
     stations = table.columns
     if isinstance(stations, pd.MultiIndex):
         stations = pd.Index([" ".join(map(str, labels)) for labels in stations])
-    coords = {"time": _row_labels(table.index), "station": np.asarray(stations)}
+    coords = {"time": _row_labels(table.index, clock), "station": np.asarray(stations)}
     values = table.to_numpy(float, na_value=np.nan)
     return xr.DataArray(values, coords=coords, dims=("time", "station"), name="value")
 
 
-def _row_labels(index: pd.Index) -> np.ndarray:
-    """Return a table's index as plain labels: periods by their starts, and zoned times in UTC."""
+def _row_labels(index: pd.Index, clock: str | None) -> np.ndarray:
+    """Return a table's index as plain labels: periods by their starts, and times without a zone."""
     if isinstance(index, pd.MultiIndex):
         raise InputError("The table has several levels of rows. Unstack all of them but time.")
     if isinstance(index, pd.PeriodIndex):
         return np.asarray(index.to_timestamp())
     if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
-        return np.asarray(index.tz_convert(None))
+        check_choice("clock", clock, CLOCKS)
+        return drop_time_zone(index, clock)
     return np.asarray(index)

@@ -31,4 +31,7 @@ def time(values: xr.DataArray | None = None) -> Weights:
 
 def _sample_durations(field: Field) -> xr.DataArray:
     """Return the time that each sample stands for, which never reaches across a break."""
-    return xr.DataArray(field.time.durations, dims=field.time.dim)
+    durations = field.time.durations
+    if field.partner_time is not None:  # a pair has one weight, though its months may differ
+        durations = (durations + field.partner_time.durations) / 2
+    return xr.DataArray(durations, dims=field.time.dim)

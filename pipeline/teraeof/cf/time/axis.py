@@ -76,6 +76,11 @@ class TimeAxis:
         """Whether the axis has dates, and not plain numbers or names."""
         return self.calendar is not None
 
+    @property
+    def is_doubtful(self) -> bool:
+        """Whether the samples are taken for seasons or years only because of their stamps."""
+        return self.intervals.are_doubtful
+
     def require_dates(self, what: str = "This", remedy: str = "") -> Calendar:
         """Return the calendar. If there is none, raise an error that ``what`` needs dates."""
         if self.calendar is None:
@@ -237,8 +242,9 @@ class TimeAxis:
         before, after = np.where(np.isnan([before, after]), [after, before], [before, after])
         in_order = intervals.lengths + (before + after) / 2
 
-        is_alone = np.isnan(in_order)
-        in_order[is_alone] = self.step.size or 1
+        # A sample between two breaks has only its interval, or one step if it is an instant.
+        alone = np.where(intervals.lengths > 0, intervals.lengths, self.step.size or 1)
+        in_order = np.where(np.isnan(in_order), alone, in_order)
         durations = np.empty(self.size)
         durations[order] = in_order
         return self._in_days(durations)

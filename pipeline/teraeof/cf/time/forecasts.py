@@ -67,7 +67,8 @@ class Forecast:
             lead=lead,
             valid_time=valid_time,
             lead_periods=_find_lead_periods(array, lead, lead_spacing, dataset),
-            is_monthly_mean=array.attrs.get("GRIB_dataType") in _GRIB_MONTHLY_TYPES,
+            is_monthly_mean=array.attrs.get("GRIB_dataType") in _GRIB_MONTHLY_TYPES
+            and not _is_in_months(lead),
             lead_spacing=lead_spacing,
         )
 
@@ -95,6 +96,8 @@ class Forecast:
     def since_previous_lead(self) -> "Forecast":
         """Return the forecasts as amounts since the previous lead, the first since the start."""
         assert self.lead is not None
+        if _is_in_months(self.lead):
+            return self
         ends = leads.to_numbers(self.lead)
         periods = np.column_stack([np.r_[0, ends[:-1]], ends])
         return replace(self, lead_periods=xr.Variable((*self.lead.dims, "ends"), periods))
@@ -119,7 +122,7 @@ class Forecast:
             times = self._add_leads(starts, numbers, calendar)
 
         periods = None
-        if self.is_monthly_mean and not self._counts_months:
+        if self.is_monthly_mean:
             # Half a month back from the lead lies within the month, on whatever day it ends.
             periods = of_months(calendar.months_of(times - LONGEST_MONTH / 2), 1, calendar)
         elif self.lead_periods is not None and self.unit is not None:
@@ -198,6 +201,26 @@ class Forecast:
         )
 
 
+def has_months_at_uneven_leads(dataset: xr.Dataset) -> bool:
+    """Return whether a GRIB file has monthly means whose leads, in hours, differ between starts.
+
+    cfgrib then gives every start all of those leads, of which most end within a month.
+    """
+    types = {variable.attrs.get("GRIB_dataType") for variable in dataset.data_vars.values()}
+    if types.isdisjoint(_GRIB_MONTHLY_TYPES) or "valid_time" not in dataset.coords:
+        return False
+    dates = time_units.decode_dates(dataset["valid_time"].variable).values
+    calendar = Calendar.of(dates)
+    _, into_month = calendar.split(calendar.to_seconds(dates))
+    return bool(into_month.any())
+
+
+def _is_in_months(lead: xr.DataArray | None) -> bool:
+    """Return whether a lead counts months. It then names a month, and not the end of one."""
+    unit = None if lead is None else leads.find_unit(lead)
+    return unit is not None and unit.months > 0
+
+
 def _are_starts(labels: xr.DataArray, lead: xr.DataArray) -> bool:
     """Return whether the labels beside a lead are the forecasts' starts."""
     if leads.is_start(labels) or leads.counts_from_time(lead):
@@ -246,7 +269,7 @@ def _find_lead_periods(
         periods = np.sort(numbers.reshape(*lead.shape, 2))
         return xr.Variable(dims, periods) if np.diff(periods).any() else None
 
-    if array.attrs.get("GRIB_stepType") not in _GRIB_PERIOD_TYPES:
+    if array.attrs.get("GRIB_stepType") not in _GRIB_PERIOD_TYPES or _is_in_months(lead):
         return None
     ends = leads.to_numbers(lead)
     if spacing:

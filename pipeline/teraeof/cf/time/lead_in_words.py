@@ -28,22 +28,23 @@ def measure_lead_in_seconds(left: TimeAxis, right: TimeAxis) -> float:
     return float(np.quantile(right_middles - left.intervals.middles, 0.5, method="lower"))
 
 
-def describe_lead(left: TimeAxis, right: TimeAxis, names: tuple[str, str]) -> str:
+def describe_lead(left: TimeAxis, right: TimeAxis, names: tuple[str, str], lag: int = 0) -> str:
     """Return a line such as "left leads by 3 months: Sep–Nov 1980 goes with Dec 1980–Feb 1981".
 
-    ``names`` are what to call the two.
+    ``names`` are what to call the two. ``lag`` is in steps, and serves for axes without dates.
     """
     if not left.is_dated or not right.is_dated:
-        lead = float(np.median(right.times - left.times)) / (left.step.size or 1)
-        amount = count_in_words(abs(round(lead, 2)), "step")
-    elif left.is_whole_months or right.is_whole_months:
+        leader = names[0] if lag > 0 else names[1]
+        return f"{leader} leads by {count_in_words(abs(lag), 'step')}" if lag else "neither leads"
+
+    if left.is_whole_months or right.is_whole_months:
         lead = round(2 * measure_lead_in_months(left, right)) / 2
         amount = count_in_words(abs(lead), "month")
     else:
         lead = measure_lead_in_seconds(left, right)
         amount = Step(abs(lead)).describe()
 
-    if left.intervals.are_doubtful or right.intervals.are_doubtful:
+    if left.is_doubtful or right.is_doubtful:
         amount = f"about {amount}"
     example = f"{describe_sample(left, 0)} goes with {describe_sample(right, 0)}"
     if not lead:
@@ -54,7 +55,7 @@ def describe_lead(left: TimeAxis, right: TimeAxis, names: tuple[str, str]) -> st
 def describe_sample(axis: TimeAxis, position: int) -> str:
     """Return what a sample stands for, such as "May 1980" or "Sep–Nov 1980"; or else its time."""
     sample = axis.take([position])
-    if sample.calendar is None or sample.intervals.are_doubtful or not sample.is_whole_months:
+    if sample.calendar is None or sample.is_doubtful or not sample.is_whole_months:
         return axis.format(position)
 
     starts, ends, _ = sample.intervals

@@ -63,6 +63,11 @@ def is_start(coordinate: xr.DataArray) -> bool:
     return coordinate.name == "S" or _has_name(coordinate, _START_NAMES)  # S is the IRI's name
 
 
+def is_forecast_dimension(name: str) -> bool:
+    """Return whether a name is a usual one for the starts or the leads of forecasts."""
+    return _has_name(xr.DataArray(name=name), f"{_START_NAMES}|{_LEAD_NAMES}")
+
+
 def is_valid_time(coordinate: xr.DataArray) -> bool:
     """Return whether a coordinate beside the starts says that it holds the valid times."""
     return _get_text(coordinate, "standard_name") == "time" or _has_name(coordinate, "validtime")

@@ -93,8 +93,12 @@ def borrow_bounds(axis: TimeAxis, other: TimeAxis) -> TimeAxis:
 
     are_moved = ((axis.stamps < intervals.starts) | (axis.stamps >= intervals.ends)).all()
     if not are_moved:  # the stamps lie within the intervals, so nothing speaks against those
-        return replace(axis, intervals=intervals) if axis.intervals.are_doubtful else axis
+        return replace(axis, intervals=intervals) if axis.is_doubtful else axis
     if other.step.size < DAY:  # an instant and a mean that ends then are paired by their stamps
+        return axis
+    # Seasons of one year often share a stamp: an autumn's end is the start of a winter.
+    is_same_year = np.array_equal(other.years, other.calendar.to_digits(other.stamps, _YEARLY))
+    if other.step.months >= 12 and is_same_year and not _look_related(axis, other):
         return axis
 
     situation = (
@@ -345,7 +349,7 @@ def _warn_of_doubtful_years(left: TimeAxis, right: TimeAxis, is_by_year: bool, l
             )
         return
 
-    are_doubtful = left.intervals.are_doubtful and right.intervals.are_doubtful
+    are_doubtful = left.is_doubtful and right.is_doubtful
     is_on_new_year = left.days_of_year[0] == 1 or right.days_of_year[0] == 1
     if are_doubtful and is_on_new_year and stamped_years[0] + lag != stamped_years[1]:
         warn(

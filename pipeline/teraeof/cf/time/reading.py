@@ -136,11 +136,18 @@ def time_axis_of(samples: xr.DataArray, dims: tuple[str, ...] = ()) -> TimeAxis:
     redated = _axis_at(labels[numbers.ravel() % axis.size], true_times.values)
     redated = replace(redated, dated_by=true_times.attrs.get("long_name", _BY_LABEL))
     if not redated.is_dated:  # the first stored format read some labels as plain numbers
-        return replace(redated, labels=samples[axis.name].reset_coords(drop=True))
+        return axis_of_numbers(samples[axis.name])
     redated = _with_stored_intervals(redated, samples)
     if true_times.ndim == 1:
         return redated
     return replace(axis, leads=Leads(xr.Variable(true_times.dims, numbers), redated))
+
+
+def axis_of_numbers(labels: xr.DataArray) -> TimeAxis:
+    """Return the axis of some labels as plain numbers, even if they could be read as dates."""
+    return _axis_at(
+        xr.DataArray(labels.variable.to_base_variable(), name=labels.name), labels.values
+    )
 
 
 def _axis_at(labels: xr.DataArray, times: Array) -> TimeAxis:
@@ -207,8 +214,11 @@ def attach_sample_time(array: xr.DataArray, axis: TimeAxis) -> xr.DataArray:
     return array.assign_coords({SAMPLE_TIME: (dims, values, {"long_name": dated.dated_by})})
 
 
-def label_samples(samples: xr.DataArray, axis: TimeAxis) -> xr.DataArray:
-    """Return labelled samples with all else that ``time_axis_of`` needs to give ``axis``."""
+def label_samples(samples: xr.DataArray, axis: TimeAxis, always: bool = False) -> xr.DataArray:
+    """Return labelled samples with all else that ``time_axis_of`` needs to give ``axis``.
+
+    With ``always``, the intervals are noted even if they could be inferred from all the samples.
+    """
     if axis.calendar is None or axis.name not in samples.coords:
         return samples
     samples = samples.drop_vars(OWN_COORDINATES, errors="ignore").copy(deep=False)
@@ -217,7 +227,8 @@ def label_samples(samples: xr.DataArray, axis: TimeAxis) -> xr.DataArray:
 
     sizes = dict(axis.leads.numbers.sizes) if axis.leads else {axis.dim: axis.size}
     each = axis.by_lead_and_start
-    if time_axis_of(samples, (axis.dim,)).by_lead_and_start.intervals.equals(each.intervals):
+    inferred = time_axis_of(samples, (axis.dim,)).by_lead_and_start.intervals
+    if inferred.equals(each.intervals) and not always:
         return samples
 
     stamping = Stamping.find(each.times, each.intervals, axis.calendar)

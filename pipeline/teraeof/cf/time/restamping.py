@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import xarray as xr
 
 from teraeof.cf.time import reading
 from teraeof.cf.time.arithmetic import DAY
@@ -27,18 +28,19 @@ class Habit(NamedTuple):
     step: float  # in days
     days: list[int]  # the days of the month on which monthly or longer samples are stamped
     minutes: list[int]  # the times of day of the stamps, if they are few
+    are_doubtful: bool  # whether the intervals are seasons that only the stamps suggest
 
     @classmethod
     def of(cls, axis: TimeAxis) -> "Habit | None":
         """Return the habit of an axis. Forecasts have none, nor has an axis without dates."""
-        if axis.calendar is None or reading.is_forecast(axis) or axis.intervals.are_doubtful:
+        if axis.calendar is None or reading.is_forecast(axis):
             return None
         stamping = Stamping.find(axis.stamps, axis.intervals, axis.calendar)
         days = _days_of_month(axis) if stamping.unit == "months" else []
         minutes = np.unique(axis.stamped_minutes).tolist()
-        return cls(
-            str(stamping), axis.step.days, days, minutes if len(minutes) <= _MAX_MINUTES else []
-        )
+        if len(minutes) > _MAX_MINUTES:
+            minutes = []
+        return cls(str(stamping), axis.step.days, days, minutes, axis.intervals.are_doubtful)
 
 
 def _days_of_month(axis: TimeAxis) -> list[int]:
@@ -72,7 +74,7 @@ def read_by_habit(axis: TimeAxis, habit: Habit | None, may_move: bool) -> TimeAx
     if axis.has_bounds or reading.is_forecast(axis) or not _is_stamped_alike(axis, habit):
         return axis
 
-    intervals = stamping.apply(axis.stamps, axis.calendar)
+    intervals = stamping.apply(axis.stamps, axis.calendar)._replace(are_doubtful=habit.are_doubtful)
     holds_stamps = ((intervals.starts <= axis.stamps) & (axis.stamps < intervals.ends)).all()
     are_instants = not intervals.lengths.any()
     if may_move and not are_instants:
@@ -93,6 +95,29 @@ def _is_stamped_alike(axis: TimeAxis, habit: Habit) -> bool:
         return False
     has_same_days = not habit.days or set(_days_of_month(axis)) <= set(habit.days)
     return has_same_days and bool(np.isin(axis.stamped_minutes, habit.minutes).all())
+
+
+def label_unlike(samples: xr.DataArray, fitted: TimeAxis) -> xr.DataArray:
+    """Return new samples with their intervals noted, if they are not stamped as the fitted ones.
+
+    A few of them would otherwise be read like those, when they are picked and passed back.
+    """
+    axis = reading.time_axis_of(samples)
+    if not axis.is_dated or axis.is_doubtful or axis.leads or fitted.leads:
+        return samples
+
+    own, known = (Habit.of(_by_times(one)) for one in (axis, fitted))
+    if own is None or known is None:
+        return samples
+    is_alike = own.stamping == known.stamping and set(own.days) <= set(known.days)
+    if is_alike and axis.dated_by == fitted.dated_by:
+        return samples
+    return reading.label_samples(samples, axis, always=True)
+
+
+def _by_times(axis: TimeAxis) -> TimeAxis:
+    """Return an axis with its times in place of stamps that may be starts, or lie elsewhere."""
+    return replace(axis, stamps=axis.times, dated_by=None)
 
 
 def to_instants(axis: TimeAxis, fitted: TimeAxis | None) -> TimeAxis:
@@ -130,6 +155,5 @@ def read_like(axis: TimeAxis, fitted: TimeAxis) -> TimeAxis:
     if np.array_equal(fitted.times[positions], axis.times):
         return replace(axis, intervals=fitted.intervals.take(positions))
 
-    # Go by the times, and not by stamps that may be starts or lie outside their intervals.
-    own, known = (replace(one, stamps=one.times, dated_by=None) for one in (axis, fitted))
-    return replace(axis, intervals=read_by_habit(own, Habit.of(known), may_move=False).intervals)
+    alike = read_by_habit(_by_times(axis), Habit.of(_by_times(fitted)), may_move=False)
+    return replace(axis, intervals=alike.intervals)

@@ -23,11 +23,8 @@ _MONTHS_PER_LEAP_CYCLE = 48
 def find_targets(axis: TimeAxis, source: TimeAxis, target: TimeAxis) -> TimeAxis:
     """Return the samples that go with those of ``axis``, as ``target``'s go with ``source``'s.
 
-    ``source`` and ``target`` are the axes of two fitted fields, pair by pair.
+    ``source`` and ``target`` are the dated axes of two fitted fields, pair by pair.
     """
-    if not axis.is_dated or not target.is_dated:
-        return _move_numbers(axis, float(np.median(target.times - source.times)))
-
     if not (source.step.months and target.step.months):
         lead = measure_lead_in_seconds(source, target)
         if axis.size > 1 and not axis.step.is_like(source.step):
@@ -50,7 +47,7 @@ def find_targets(axis: TimeAxis, source: TimeAxis, target: TimeAxis) -> TimeAxis
 
 def _is_finer(axis: TimeAxis, fitted: TimeAxis) -> bool:
     """Return whether an axis's samples stand for much less time than the fitted ones surely do."""
-    fitted_days = 30 if fitted.intervals.are_doubtful else np.median(fitted.lengths)
+    fitted_days = 30 if fitted.is_doubtful else np.median(fitted.lengths)
     return bool(np.median(axis.lengths) < 0.6 * fitted_days)
 
 
@@ -59,7 +56,7 @@ def continue_from(now: TimeAxis, n_steps: Array, fitted: TimeAxis) -> TimeAxis:
     repeated = now.take(np.zeros(len(n_steps), int))
     if not now.is_dated:
         direction = -1 if fitted.times[-1] < fitted.times[0] else 1  # as for years before present
-        return _move_numbers(repeated, direction * fitted.step.size * n_steps)
+        return move_numbers(repeated, direction * fitted.step.size * n_steps)
     if not fitted.step.months:
         return _move_by_seconds(repeated, fitted.step.size * n_steps)
 
@@ -72,7 +69,7 @@ def _middle_positions(axis: TimeAxis) -> Array:
     return axis.require_dates().to_positions(np.array(axis.intervals[:2])).mean(axis=0)
 
 
-def _move_numbers(axis: TimeAxis, shift: Array | float) -> TimeAxis:
+def move_numbers(axis: TimeAxis, shift: Array | float) -> TimeAxis:
     """Return an axis without dates, moved by some numbers. Whole numbers stay whole."""
     if not np.any(shift):
         return axis

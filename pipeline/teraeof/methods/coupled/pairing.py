@@ -86,7 +86,9 @@ class Pairing:
         The left comes first, except in some *dry runs*. Such a run only plans, and stops at its
         first field, so it is made a second time with the right one first.
         """
-        sides = list(zip(SIDES, self.fields, self.options, strict=True))
+        left, right = self.fields
+        fields = [replace(left, partner_time=right.time), replace(right, partner_time=left.time)]
+        sides = list(zip(SIDES, fields, self.options, strict=True))
         current_dry_run = dry_run.current.get()
         if current_dry_run is not None and current_dry_run.right_first:
             sides.reverse()

@@ -14,6 +14,7 @@ from teraeof.cf.time.axis import TimeAxis
 from teraeof.errors import InputError, warn
 from teraeof.options import Options
 from teraeof.results.fitted import FittedField
+from teraeof.results.new_data.dating import date_seasons_as_fitted
 from teraeof.results.new_data.later_dates import relabel_as_targets
 from teraeof.results.new_data.matching import has_multi_month_means, open_matching_field
 from teraeof.results.record import Record
@@ -24,9 +25,11 @@ from teraeof.sources.parsing import parse_season
 class Predictor(FittedField):
     """One field of a pair, whose ``project`` keeps to its season and gives the target's dates."""
 
-    def __init__(self, record: Record, target: Record) -> None:
+    def __init__(self, record: Record, target: Record, shift: float) -> None:
+        """``shift`` is how much later the target is, and is needed only on axes without dates."""
         super().__init__(record)
         self._target = target
+        self._shift = shift
 
     def _open_and_project(
         self, data: Source | Field, user_options: Options, baseline: str, regrid: bool
@@ -42,6 +45,8 @@ class Predictor(FittedField):
 
     def _find_targets(self, time: TimeAxis) -> TimeAxis:
         """Return the samples that some samples of the predictor predict."""
+        if not time.is_dated or not self._target.time.is_dated:
+            return shifting.move_numbers(time, self._shift)
         return shifting.find_targets(
             time.by_lead_and_start,
             self._record.time.by_lead_and_start,
@@ -65,12 +70,13 @@ class Predictor(FittedField):
                 f"The fit predicts from the months {months}, and these data have {problem}. Pass "
                 "one record of those months, or name others with select={'season': ...}."
             )
-        if fitted.intervals.are_doubtful and not field.time.intervals.are_doubtful:
+        if fitted.is_doubtful and not field.time.is_doubtful:
             warn(
                 f"The fitted data had only stamps in the months {months}, so only those months "
                 "predict. If they were means of seasons, pass the same means."
             )
-        return field.isel({field.time.dim: np.flatnonzero(is_kept)})
+        field = field.isel({field.time.dim: np.flatnonzero(is_kept)})
+        return field.with_time(date_seasons_as_fitted(self._record, field.parts[0]).time)
 
 
 def _in_fitted_season(time: TimeAxis, record: Record) -> Array:

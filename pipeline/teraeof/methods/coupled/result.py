@@ -12,7 +12,8 @@ import xarray as xr
 from teraeof.errors import InputError
 from teraeof.legacy.canonical_maps import warn_of_truncated_maps
 from teraeof.methods.coupled import significance
-from teraeof.methods.coupled.pairing import SIDES
+from teraeof.methods.coupled.options import PairOptions
+from teraeof.methods.coupled.pairing import SIDES, PairDetails
 from teraeof.methods.coupled.prediction import Predictor
 from teraeof.methods.coupled.rotation import rotate_pairs
 from teraeof.results.base import Result
@@ -92,7 +93,10 @@ class _Coupled(Result):
         """
         source, target = SIDES if is_left else reversed(SIDES)
         sides = self._record.sides
-        pcs = Predictor(sides[source], sides[target]).project(data, **options)
+        lag = from_json(PairOptions, self._record.options).lag
+        shift = lag * from_json(PairDetails, self._record.details).step
+        predictor = Predictor(sides[source], sides[target], shift if is_left else -shift)
+        pcs = predictor.project(data, **options)
         return CoupledField(sides[target]).reconstruct(pcs=pcs * slopes)
 
 

@@ -137,7 +137,7 @@ def summarise(record: Record, title: str) -> Summary:
         facts |= _field_facts(label, field_record)
     if record.sides:
         left, right = (side.time.by_lead_and_start for side in record.sides.values())
-        facts["lead"] = describe_lead(left, right, names=("left", "right"))
+        facts["lead"] = describe_lead(left, right, ("left", "right"), record.options.get("lag", 0))
     facts["solver"] = _describe_run(record)
 
     remarks = []

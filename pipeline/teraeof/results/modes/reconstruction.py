@@ -20,7 +20,8 @@ import xarray as xr
 from teraeof.cf.geometry import grids
 from teraeof.cf.time import annual_cycle, restamping
 from teraeof.cf.time.axis import TimeAxis
-from teraeof.cf.time.reading import time_axis_of
+from teraeof.cf.time.labels import is_dated
+from teraeof.cf.time.reading import axis_of_numbers, time_axis_of
 from teraeof.graph.lazy_arrays import lazy_product, rechunk_evenly
 from teraeof.preparation.design import Design
 from teraeof.results.record import Record, space_dims
@@ -35,6 +36,8 @@ def design_at(record: Record, samples: xr.DataArray, time: TimeAxis | None = Non
     terms = record.field_details.terms
     if time is None:
         time = restamping.read_like(time_axis_of(samples), record.time)
+        if not terms.dated and samples[time.dim].dtype.kind in "iuf":
+            time = axis_of_numbers(samples[time.dim])
     if terms.over_intervals:
         return terms.design(samples, time)
 
@@ -87,9 +90,10 @@ def rebuild(
 def _restore_sample_dim(record: Record, pcs: xr.DataArray, dim: str) -> xr.DataArray:
     """Return one date's PCs with the sample dimension back, and their scalar labels along it."""
     labels = {}
-    for key, fitted_labels in record.samples.coords.items():
-        if key != dim and dim in fitted_labels.dims and key in pcs.coords:
-            labels[key] = (dim, pcs[key].values[None], pcs[key].attrs)
+    for key, scalar in pcs.drop_vars(["mode", dim], errors="ignore").coords.items():
+        was_along_dim = key in record.samples.coords and dim in record.samples[key].dims
+        if scalar.ndim == 0 and (was_along_dim or is_dated(scalar)):
+            labels[key] = (dim, scalar.values[None], scalar.attrs)
     return pcs.expand_dims(dim).assign_coords(labels)
 
 

@@ -5,17 +5,51 @@ warning. A *habit* is how a source stamps its samples. The result's *record* has
 the facts about each fitted variable.
 """
 
+from collections.abc import Hashable
 from dataclasses import replace
+from typing import Any
 
-from teraeof.cf.time import leads, reading, restamping
+import xarray as xr
+
+from teraeof.cf.time import leads, reading, restamping, time_units
 from teraeof.cf.time.axis import TimeAxis
 from teraeof.cf.time.lead_in_words import describe_sample
 from teraeof.cf.time.restamping import Habit
+from teraeof.cf.time.time_units import Decoder
 from teraeof.errors import InputError
-from teraeof.legacy.dates import attach_format_1_times
+from teraeof.legacy.dates import attach_format_1_times, decode_as_format_1
 from teraeof.preparation.terms import ANNUAL_STEP
 from teraeof.results.record import Record
 from teraeof.sources.field import Field, Part
+
+
+def choose_decoder(record: Record) -> Decoder:
+    """Return the function that turns new data's stored times into dates, as the fit's were."""
+    if record.is_format_1:
+        return decode_as_format_1
+    if not _has_trend_by_numbers(record):
+        return time_units.decode_dates
+
+    def decode_others(variable: xr.Variable, name: Hashable) -> xr.Variable:
+        is_as_fitted = variable.attrs.get("units") == record.time.labels.attrs.get("units")
+        return variable if is_as_fitted else time_units.decode_dates(variable, name)
+
+    return decode_others
+
+
+def _has_trend_by_numbers(record: Record) -> bool:
+    """Return whether an earlier release fitted a trend to numbers, which may now be dates."""
+    terms = record.field_details.terms
+    return record.is_before_format_4 and terms.detrend and not terms.dated
+
+
+def choose_table_options(record: Record) -> dict[str, Any] | None:
+    """Return the fit's options for tables. Earlier releases fitted their cycles by UTC."""
+    options = record.fit_options
+    went_by_dates = record.field_details.terms.uses_time or options.resample
+    if record.is_before_format_4 and went_by_dates:
+        return {"clock": "utc"} | (options.csv or {})
+    return options.csv
 
 
 def date_as_fitted(record: Record, name: str, part: Part) -> Part:
@@ -25,6 +59,8 @@ def date_as_fitted(record: Record, name: str, part: Part) -> Part:
         array = attach_format_1_times(part.array, part.sample_dims)
         time = reading.time_axis_of(array, part.sample_dims)
         part = replace(part, array=array, time=time, forecast=None, as_format_1=True)
+    elif _has_trend_by_numbers(record):
+        part = _count_as_fitted(record, part)
     elif record.is_before_format_4 and record.field_details.terms.uses_time:
         part = _date_forecasts_as_format_3(record, name, part)
 
@@ -34,6 +70,15 @@ def date_as_fitted(record: Record, name: str, part: Part) -> Part:
     else:  # the result did not store it, but its own samples show it unless they are means
         habit = None if record.fit_options.resample else Habit.of(record.time)
     return _read_by_habit(record, name, part, habit)
+
+
+def _count_as_fitted(record: Record, part: Part) -> Part:
+    """Return a variable on its axis of numbers, if it has the fitted one, whatever dates it has."""
+    fitted = record.time.labels
+    labels = part.array.coords.get(fitted.name)
+    if labels is None or labels.dtype.kind not in "iuf":
+        return part
+    return replace(part, time=reading.axis_of_numbers(labels), forecast=None)
 
 
 def _date_forecasts_as_format_3(record: Record, name: str, part: Part) -> Part:
@@ -97,9 +142,12 @@ def _read_by_habit(record: Record, name: str, part: Part, habit: Habit | None) -
     return part
 
 
-def date_means_as_fitted(record: Record, part: Part) -> Part:
-    """Return data that were means already with the fitted means' intervals, if stamped as those."""
-    if record.fit_options.resample is None:
+def date_seasons_as_fitted(record: Record, part: Part) -> Part:
+    """Return selected and reduced data with the fitted seasons' intervals, if stamped as those.
+
+    They may have been means already, or be one month a year that was fitted without its bounds.
+    """
+    if record.fit_options.resample is None and not record.time.is_doubtful:
         return part
     time = restamping.read_by_habit(part.time, Habit.of(record.time), may_move=False)
     return replace(part, time=time)

@@ -16,13 +16,12 @@ import numpy as np
 import xarray as xr
 
 from teraeof.cf import axes
-from teraeof.cf.time import reading, time_units
+from teraeof.cf.time import reading
 from teraeof.cf.time.axis import TimeAxis
 from teraeof.cf.time.labels import is_dated
 from teraeof.cf.time.periods import parse_rule
 from teraeof.cf.time.strides import Stride
 from teraeof.errors import DataWarning, InputError
-from teraeof.legacy import dates as format_1_dates
 from teraeof.legacy.filters import recover_periods_in_steps
 from teraeof.legacy.result_formats import valid_range_in_format_1
 from teraeof.options import REDUCTIONS, Options
@@ -71,12 +70,10 @@ def open_matching_field(
         return data
 
     user_name = cast(str | None, user_options.variable)
-    decode_times = (
-        format_1_dates.decode_as_format_1 if record.is_format_1 else time_units.decode_dates
-    )
+    decode_times = dating.choose_decoder(record)
     open_options = replace(
         user_options,
-        csv=record.fit_options.csv,
+        csv=dating.choose_table_options(record),
         dim=record.field_details.sample_dims,
         accumulated=user_options.accumulated or record.fit_options.accumulated,
     )
@@ -173,7 +170,7 @@ def _open_matching_part(
     if user_options.accumulated:
         options = replace(options, accumulated=True)
     part = select_and_reduce(whole_variable, options, record.time)
-    part = dating.date_means_as_fitted(record, part)
+    part = dating.date_seasons_as_fitted(record, part)
     _check_averaged_extents(part, record.field_details.variables[fitted_name].averaged)
     return conforming.align_with_grid(record, fitted_name, part)
 

@@ -11,6 +11,7 @@ import xarray as xr
 
 from teraeof.arrays import Array
 from teraeof.cf.time.labels import SAMPLE_TIME, is_dated
+from teraeof.cf.time.reading import INTERVAL_ATTRIBUTE
 from teraeof.errors import InputError
 from teraeof.results.record import ModeChoice, Record
 
@@ -138,6 +139,9 @@ def _attach_sample_times(record: Record, pcs: xr.DataArray) -> xr.DataArray:
     if SAMPLE_TIME in pcs.coords or SAMPLE_TIME not in samples.coords:
         return pcs
     if dim not in pcs.coords or dim not in samples.indexes or samples[SAMPLE_TIME].ndim > 1:
+        return pcs
+
+    if INTERVAL_ATTRIBUTE in pcs[dim].attrs:  # they are of a source that is stamped otherwise
         return pcs
 
     positions = samples.indexes[dim].get_indexer(np.atleast_1d(pcs[dim].values))

@@ -19,11 +19,12 @@ import xarray as xr
 
 from teraeof.arrays import Array
 from teraeof.cf import axes
+from teraeof.cf.time import joining, time_units
 from teraeof.cf.time import labels as time_labels
-from teraeof.cf.time import time_units
 from teraeof.cf.time.leads import is_lead
 from teraeof.errors import InputError
 from teraeof.sources.lazy.xarray_variables import refusing_variable
+from teraeof.sources.netcdf import undated
 from teraeof.sources.netcdf.checks import (
     REMEDY,
     describe_grid_difference,
@@ -35,8 +36,12 @@ from teraeof.sources.netcdf.common_units import convert_to_common_units, widen_v
 from teraeof.sources.netcdf.dates import (
     ArchiveSelection,
     DatedFile,
+    add_dates_of_fields,
+    assign_keys,
+    concatenate_keys,
     concatenate_labels,
     decode_file_dates,
+    find_true_time,
     select_files,
 )
 from teraeof.sources.netcdf.file_variables import UnusualFileError
@@ -55,24 +60,36 @@ from teraeof.sources.readers import as_index
 _MAX_FILES_TRIED = 20  # in search of one that has a time axis
 
 
-def open_archive(files: Sequence[NetCDFFile], group: str, interest: ArchiveSelection) -> xr.Dataset:
+def open_archive(
+    files: Sequence[NetCDFFile], group: str, interest: ArchiveSelection, date_from: str | None
+) -> xr.Dataset:
     """Return the files that hold the wanted variable and period, as one lazy dataset.
 
     ``interest`` has that ``variable`` and ``period``, the function to ``decode`` stored times, and
     the user's name for the ``member_dim`` that is added if the files are an ensemble's members.
+    ``date_from`` says where each file's date is, unless the files have their own time axes.
 
     A file with no time axis, such as one of cell areas, is passed over. Raise UnusualFileError if
     only the netCDF library can join the files, and InputError if they do not belong together.
     """
-    template_file, template, (time, request) = _find_template(files, group)
+    template_file, template, (time, request) = _find_template(files, group, date_from)
     indexes = index_files(files, request)
-    _check_timeless_files(indexes, template, time, group, interest.variable)
+    if date_from is None:
+        _check_timeless_files(indexes, template, time, group, interest.variable)
+        with_time = [index for index in indexes if time in index.values]
+        dated_files = decode_file_dates(with_time, time, interest.decode)
+        add_dates_of_fields(dated_files, template)
+        time = find_true_time(dated_files, time, template)
+    else:
+        dated_files = undated.date_indexes(indexes, time, date_from)
+        template = undated.assign_dates(template, time, dated_files[0].labels)
+    bounds = time_labels.find_bounds_name(template, template[time])
+    dated_files = assign_keys(dated_files, time, bounds)
 
     # A forecast's file is dated by its start, but may be valid in the period. So keep all of them.
     if any(is_lead(coordinate) for coordinate in template.coords.values()):
         interest = interest._replace(period=None)
-    with_time = [index for index in indexes if time in index.values]
-    dated_files = select_files(decode_file_dates(with_time, time, interest.decode), time, interest)
+    dated_files = select_files(dated_files, time, interest)
 
     # From here on, the template is the first of the wanted files that lie on the commonest grid.
     odd_and_usual = find_odd_and_usual(dated_files, key=lambda dated: dated.stored.grid_digest)
@@ -81,28 +98,33 @@ def open_archive(files: Sequence[NetCDFFile], group: str, interest: ArchiveSelec
         _, usual = odd_and_usual
     if usual.file != template_file:
         template = open_file(usual.file, request)
-        if not set(template.coords) <= request.coordinates:
+        if date_from is not None:
+            template = undated.assign_dates(template, time, usual.labels)
+        if not set(template.coords) <= request.coordinates | {time}:
             # The new template has coordinates that the grids' digests do not cover. Begin again
             # with that file first, so that the request is made from it.
             others = [dated.file for dated in dated_files if dated.file != usual.file]
-            return open_archive([usual.file, *others], group, interest)
-    _check_grids(dated_files, usual, template, request, time)
+            return open_archive([usual.file, *others], group, interest, date_from)
+    _check_grids(dated_files, usual, template, request)
 
     # An ensemble's files are joined member by member and then stacked; any others all at once.
     join_in_time = partial(_join_in_time, template=template, request=request, time=time)
-    dataset = join_members(dated_files, time, request, interest.member_dim, join_in_time)
+    dataset = join_members(dated_files, request, interest.member_dim, join_in_time)
     # Files without this variable may have been left out, so another variable needs a new opening.
     dataset.encoding["opened_for"] = interest.variable
     return dataset
 
 
 def _find_template(
-    files: Sequence[NetCDFFile], group: str
+    files: Sequence[NetCDFFile], group: str, date_from: str | None
 ) -> tuple[NetCDFFile, xr.Dataset, JoiningAxis]:
     """Return the first file that has exactly one time axis, that file opened, and the axis."""
     for file in files[:_MAX_FILES_TRIED]:
         template = open_file(file, IndexRequest(group))
-        axis = find_joining_axis(template, group)
+        if date_from is None:
+            axis = find_joining_axis(template, group)
+        else:
+            axis = undated.make_joining_axis(template, file.name, group, date_from)
         if axis is None:
             continue
         if axis.request.expanded:  # its time is a scalar, which becomes a dimension
@@ -129,7 +151,7 @@ def _check_timeless_files(
 
 
 def _check_grids(
-    files: list[DatedFile], usual: DatedFile, template: xr.Dataset, request: IndexRequest, time: str
+    files: list[DatedFile], usual: DatedFile, template: xr.Dataset, request: IndexRequest
 ) -> None:
     """Raise if a file lies on another grid than the file ``usual``, which is the template.
 
@@ -152,7 +174,7 @@ def _check_grids(
 
         # The same variable and dates on another grid mean that the files are split in space.
         on_usual_grid = [dated for dated in files if dated.stored.grid_digest == usual_digest]
-        if any(_share_field_and_dates(odd, dated, time) for dated in on_usual_grid):
+        if any(_share_field_and_dates(odd, dated) for dated in on_usual_grid):
             raise UnusualFileError("the files are tiles of one grid")
         raise InputError(
             f"{odd.file.name} is on another grid than {usual.file.name}: {problem}. {REMEDY}"
@@ -164,11 +186,11 @@ def _get_field_names(dated: DatedFile) -> set[str]:
     return {name for name, variable in dated.variables.items() if len(variable.dims) > 2}
 
 
-def _share_field_and_dates(first: DatedFile, second: DatedFile, time: str) -> bool:
+def _share_field_and_dates(first: DatedFile, second: DatedFile) -> bool:
     """Return whether two files hold some field for the very same dates."""
     if not _get_field_names(first) & second.variables.keys():
         return False
-    return np.array_equal(first.labels[time], second.labels[time])
+    return np.array_equal(first.keys, second.keys)
 
 
 def _join_in_time(
@@ -180,12 +202,16 @@ def _join_in_time(
     used, so that the other variables can still be analysed.
     """
     time_dim = str(request.time_dim)
-    dates, first_occurrences = np.unique(concatenate_labels(files, time), return_index=True)
+    keys, first_occurrences = np.unique(concatenate_keys(files), return_index=True)
     dataset = template.drop_dims(time_dim)
 
     # The coordinates along time, and their bounds.
     for name in files[0].labels.keys() & template.variables.keys():
         values = concatenate_labels(files, name)[first_occurrences]
+        if name == time:
+            values = joining.choose_labels(values, keys)
+        elif name == time_dim:  # a counter, which the true time replaces
+            continue
         labels = _make_labels(template[name], values)
         dataset = _assign(dataset, name, labels, as_coordinate=name in template.coords)
 
@@ -201,11 +227,11 @@ def _join_in_time(
 
         problem = describe_mismatch(name, [dated.stored for dated in its_files], time_dim)
         if problem is None:
-            problem = _describe_wrong_dates(name, its_files, files, time, dates)
+            problem = _describe_wrong_dates(name, its_files, files, time, time_dim, keys)
         if problem is None:
-            variable = _join_variable(name, its_files, like, request, time)
+            variable = _join_variable(name, its_files, like, request)
         else:
-            variable = refusing_variable(like, {time_dim: len(dates)}, f"{problem} {REMEDY}")
+            variable = refusing_variable(like, {time_dim: len(keys)}, f"{problem} {REMEDY}")
         if "coordinates" in like.encoding:
             variable.encoding["coordinates"] = like.encoding["coordinates"]
         dataset = _assign(dataset, name, variable, as_coordinate=name in example.coords)
@@ -243,37 +269,40 @@ def _find_files_by_variable(files: list[DatedFile]) -> dict[str, list[DatedFile]
 
 
 def _describe_wrong_dates(
-    name: str, its_files: list[DatedFile], all_files: list[DatedFile], time: str, dates: Array
+    name: str,
+    its_files: list[DatedFile],
+    all_files: list[DatedFile],
+    time: str,
+    time_dim: str,
+    keys: Array,
 ) -> str | None:
     """Return a sentence on a date that a variable lacks or repeats; None if it has each once.
 
-    ``dates`` are all the archive's, sorted, and ``its_files`` are those that hold the variable.
+    ``keys`` are those of all the archive's samples, sorted, and ``its_files`` hold the variable.
     """
     for dated in its_files:
         variable = dated.variables[name]
-        time_axis = variable.dims.index(dated.variables[time].dims[0])
+        time_axis = variable.dims.index(time_dim)
         if variable.shape[time_axis] != len(dated.labels[time]):
             return f"In {dated.file.name}, {name} has not been written for every date."
 
-    positions = dates.searchsorted(concatenate_labels(its_files, time))
-    counts = np.bincount(positions, minlength=len(dates))
+    counts = np.bincount(keys.searchsorted(concatenate_keys(its_files)), minlength=len(keys))
     wrong = np.flatnonzero(counts != 1)
     if not wrong.size:
         return None
 
-    date = dates[wrong[0]]
-    if counts[wrong[0]] > 1:
-        paths = [dated.file.name for dated in its_files if date in dated.labels[time]]
-        label = time_labels.format_label(date)
-        return f"{name} has the duplicate date {label}, in {' and '.join(paths[:2])}."
-    paths = [dated.file.name for dated in all_files if date in dated.labels[time]]
-    return (
-        f"{paths[0]} has no {name}, and no other file has it for {time_labels.format_label(date)}."
-    )
+    key = keys[wrong[0]]
+    is_repeated = counts[wrong[0]] > 1
+    holders = [dated for dated in (its_files if is_repeated else all_files) if key in dated.keys]
+    paths = [dated.file.name for dated in holders]
+    date = time_labels.format_label(holders[0].labels[time][holders[0].keys == key][0])
+    if is_repeated:
+        return f"{name} has the duplicate date {date}, in {' and '.join(paths[:2])}."
+    return f"{paths[0]} has no {name}, and no other file has it for {date}."
 
 
 def _join_variable(
-    name: str, files: list[DatedFile], like: xr.Variable, request: IndexRequest, time: str
+    name: str, files: list[DatedFile], like: xr.Variable, request: IndexRequest
 ) -> xr.Variable:
     """Return one variable across its files, lazily, sorted by date and in the units of ``like``."""
     time_dim = str(request.time_dim)
@@ -288,5 +317,5 @@ def _join_variable(
     # That valid range is in final values. A scale or offset in the encoding would be applied to it.
     variable.encoding = {"dtype": variable.dtype}
 
-    order = np.argsort(concatenate_labels(files, time), kind="stable")
+    order = np.argsort(concatenate_keys(files), kind="stable")
     return variable.isel({time_dim: as_index(order)})

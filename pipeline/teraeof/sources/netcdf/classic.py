@@ -16,6 +16,7 @@ from teraeof.sources.netcdf.file_variables import (
     Attributes,
     ContiguousStorage,
     FileVariable,
+    OpenFile,
     OpenVariable,
     normalize_attribute,
 )
@@ -137,12 +138,14 @@ def _pad(size: int) -> int:
     return size + -size % _ALIGNMENT_BYTES
 
 
-def open_classic_variables(file: IO[bytes], file_size: int) -> dict[str, OpenVariable]:
+def open_classic_variables(
+    file: IO[bytes], file_size: int, global_attributes: tuple[str, ...]
+) -> OpenFile:
     """Return the variables of an open netCDF-3 file, which must stand at its start."""
     stream = _ClassicStream(file, file_size)
     n_records = stream.read_count()
     dimensions = stream.read_dimensions()
-    stream.read_attributes()  # those of the file, which are not needed
+    attrs = stream.read_attributes()
     entries = {}
     for _ in range(stream.read_list_length()):
         name = stream.read_name()
@@ -164,7 +167,7 @@ def open_classic_variables(file: IO[bytes], file_size: int) -> dict[str, OpenVar
             describe=partial(variable._replace, storage=storage),
             read=partial(_read_values, stream, variable, storage),
         )
-    return variables
+    return OpenFile(variables, {name: attrs[name] for name in global_attributes if name in attrs})
 
 
 def _read_values(

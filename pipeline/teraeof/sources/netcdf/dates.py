@@ -9,12 +9,11 @@ from functools import partial
 from itertools import compress
 from typing import Any, NamedTuple
 
-import cftime
 import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
-from teraeof.cf.time import calendars, time_units
+from teraeof.cf.time import dates_beside, joining, leads, time_units
 from teraeof.cf.time import labels as time_labels
 from teraeof.cf.time.reading import time_axis_of
 from teraeof.cf.time.time_units import Decoder
@@ -32,6 +31,9 @@ class ArchiveSelection(NamedTuple):
     period: tuple[Any, Any] | None = None  # the first and last date; None for all
     member_dim: str | None = None  # the user's name for a dimension over files of the same dates
     decode: Decoder = time_units.decode_dates  # the function that turns stored times into dates
+    date_from: str | None = None  # where each file's date is, if not in its own time axis
+    fitted_date_from: str | None = None  # the same, but only for files that hold no dates
+    needs_leads: bool = False  # whether files of one start each are a hindcast in any case
 
 
 class DatedFile(NamedTuple):
@@ -39,6 +41,8 @@ class DatedFile(NamedTuple):
 
     stored: FileIndex  # the index; its ``values`` are the same coordinates before decoding
     labels: dict[str, Array]  # by the coordinate's name
+    # For each sample, a number that is equal for the same interval however it is stamped.
+    keys: Array = np.empty(0)
 
     @property
     def file(self) -> NetCDFFile:
@@ -56,8 +60,13 @@ def concatenate_labels(files: list[DatedFile], name: str) -> Array:
     return np.concatenate([dated.labels[name] for dated in files])
 
 
+def concatenate_keys(files: list[DatedFile]) -> Array:
+    """Return the keys of the samples in all the files, end to end."""
+    return np.concatenate([dated.keys for dated in files])
+
+
 def decode_file_dates(indexes: list[FileIndex], time: str, decode: Decoder) -> list[DatedFile]:
-    """Return the files that hold any dates, with those decoded, in the order of their first dates.
+    """Return the files that hold any dates, with those decoded.
 
     Each file may count from an epoch of its own. Raise if their calendars differ.
     """
@@ -66,7 +75,9 @@ def decode_file_dates(indexes: list[FileIndex], time: str, decode: Decoder) -> l
         raise InputError("The files hold no date.")
     for name in set.intersection(*(set(dated.stored.values) for dated in files)):
         _decode_coordinate(files, name, time, decode)
-        _unify_date_types(files, name)
+        unified = joining.unify_date_types([dated.labels[name] for dated in files])
+        for dated, labels in zip(files, unified, strict=True):
+            dated.labels[name] = labels
 
     if odd_and_usual := find_odd_and_usual(files, key=partial(_describe_calendar, time=time)):
         odd, usual = odd_and_usual
@@ -74,7 +85,60 @@ def decode_file_dates(indexes: list[FileIndex], time: str, decode: Decoder) -> l
             f"The time axis of {odd.file.name} holds {_describe_calendar(odd, time)}, and that of "
             f"{usual.file.name} holds {_describe_calendar(usual, time)}. {REMEDY}"
         )
-    return sorted(files, key=lambda dated: dated.labels[time].min())
+    return files
+
+
+def add_dates_of_fields(files: list[DatedFile], template: xr.Dataset) -> None:
+    """Give each file's ``labels`` the dates of its years and months, if the template has such."""
+    made = template.coords.get(dates_beside.MADE_DATE)
+    if made is None or not dates_beside.is_made_of_fields(made):
+        return
+    for dated in files:
+        dates = dates_beside.make_dates(dated.labels, template[made.dims[0]].attrs)
+        if dates is None:
+            raise InputError(f"The years and months in {dated.file.name} make no dates. {REMEDY}")
+        dated.labels[dates_beside.MADE_DATE] = dates
+
+
+def find_true_time(files: list[DatedFile], time: str, template: xr.Dataset) -> str:
+    """Return the coordinate that says when the samples are: ``time``, unless that only counts.
+
+    NEMO's time_counter may be the same in every file, beside true dates in time_centered.
+    """
+
+    def count_distinct(name: str) -> int:
+        return len(np.unique(concatenate_labels(files, name)))
+
+    def has_dates(name: str) -> bool:
+        labels = files[0].labels[name]
+        return labels.ndim == 1 and time_labels.is_dated(xr.Variable("sample", labels))
+
+    others = [
+        name
+        for name in sorted(files[0].labels.keys() & template.coords.keys() - {time})
+        if has_dates(name) and not leads.is_start(template[name])
+    ]
+    # The starts of forecasts may repeat for good reason.
+    if not others or leads.is_start(template[time]):
+        return time
+    if not has_dates(time) or count_distinct(others[0]) > count_distinct(time):
+        return others[0]
+    return time
+
+
+def assign_keys(files: list[DatedFile], time: str, bounds: str | None) -> list[DatedFile]:
+    """Return the files with their samples' keys, in the order of their first samples.
+
+    ``bounds`` is the name of the time's bounds, if it has any.
+    """
+    edges = concatenate_labels(files, bounds) if bounds in files[0].labels else None
+    keys = joining.find_keys([dated.labels[time] for dated in files], edges)
+    file_ends = np.cumsum([len(dated.labels[time]) for dated in files])
+    keyed = [
+        dated._replace(keys=its_keys)
+        for dated, its_keys in zip(files, np.split(keys, file_ends[:-1]), strict=True)
+    ]
+    return sorted(keyed, key=lambda dated: dated.keys.min())
 
 
 def _describe_calendar(dated: DatedFile, time: str) -> str:
@@ -118,29 +182,16 @@ def _describe_with_units(dated: DatedFile, name: str, time: str) -> FileVariable
     variable = dated.variables[name]
     is_bounds = dated.stored.values[name].ndim > 1
     if is_bounds and "since" not in str(variable.attrs.get("units")):
-        return variable._replace(attrs=variable.attrs | _drop_packing(dated.variables[time].attrs))
+        # They are of the coordinate that they are named after, or else of the time axis.
+        owner = name.rpartition("_")[0]
+        axis = dated.variables[owner if owner in dated.stored.values else time]
+        return variable._replace(attrs=variable.attrs | _drop_packing(axis.attrs))
     return variable
 
 
 def _drop_packing(attrs: Attributes) -> Attributes:
     """Return the attributes without fill values, scale and offset."""
     return {key: value for key, value in attrs.items() if key not in PACKING_ATTRIBUTES}
-
-
-def _unify_date_types(files: list[DatedFile], name: str) -> None:
-    """Give one coordinate the same type of dates in all the files' ``labels``.
-
-    xarray decodes Gregorian dates to datetime64, but to cftime in a file that passes the year 2262.
-    If any file has Gregorian cftime dates, the datetime64 of the others are converted to cftime.
-    """
-    file_calendars = [getattr(dated.labels[name].flat[0], "calendar", "") for dated in files]
-    gregorian = [calendar for calendar in file_calendars if calendar in calendars.GREGORIAN]
-    if not gregorian:
-        return
-    for dated in files:
-        if dated.labels[name].dtype.kind == "M":
-            seconds = dated.labels[name].astype("datetime64[s]").astype(np.int64)
-            dated.labels[name] = cftime.num2date(seconds, "seconds since 1970-01-01", gregorian[0])
 
 
 def select_files(files: list[DatedFile], time: str, interest: ArchiveSelection) -> list[DatedFile]:
@@ -175,8 +226,7 @@ def _select_period(files: list[DatedFile], time: str, period: tuple[Any, Any]) -
     for name in names:
         dates = concatenate_labels(files, name)
         if dates.ndim > 1:  # of bounds, the middle counts
-            lengths = calendars.days_between(dates[:, 0], dates[:, -1])
-            dates = calendars.add_days(dates[:, 0], lengths / 2)
+            dates = joining.find_middles(dates)
         is_inside = time_axis_of(xr.DataArray(dates, {name: dates}, [name])).in_period(period)
         file_starts = np.cumsum([0, *(len(dated.labels[name]) for dated in files[:-1])])
         is_wanted |= np.logical_or.reduceat(is_inside, file_starts)
@@ -187,16 +237,15 @@ def _check_no_hole(
     files: list[DatedFile], with_variable: list[DatedFile], variable: str, time: str
 ) -> None:
     """Raise if a file lacks the variable, and leaving it out would make a gap in the dates."""
-    covered = np.unique(concatenate_labels(with_variable, time))
+    covered = np.unique(concatenate_keys(with_variable))
     for dated in files:
         if variable in dated.variables:
             continue
-        first = dated.labels[time].min()
-        n_before = covered.searchsorted(first)
-        n_up_to_end = covered.searchsorted(dated.labels[time].max(), side="right")
+        n_before = covered.searchsorted(dated.keys.min())
+        n_up_to_end = covered.searchsorted(dated.keys.max(), side="right")
         # The variable has dates before this file's and after them, but none among them.
         if 0 < n_before == n_up_to_end < len(covered):
             raise InputError(
                 f"{dated.file.name} has no {variable}, and no other file has it for "
-                f"{time_labels.format_label(first)}. {REMEDY}"
+                f"{time_labels.format_label(dated.labels[time].min())}. {REMEDY}"
             )

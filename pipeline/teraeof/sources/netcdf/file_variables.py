@@ -73,6 +73,13 @@ class OpenVariable(NamedTuple):
     read: Callable[[], Array]
 
 
+class OpenFile(NamedTuple):
+    """The variables of an open file, and those of its global attributes that were asked for."""
+
+    variables: dict[str, OpenVariable]
+    attrs: Attributes
+
+
 def normalize_attribute(value: Any) -> Any:
     """Return an attribute as the netCDF library does: text as str, and one number as a scalar."""
     if isinstance(value, np.ndarray) and value.size == 1:

@@ -63,6 +63,11 @@ def open_hdf5_variables(
     return variables
 
 
+def read_global_attributes(file: h5py.File, names: Collection[str]) -> dict[str, Any]:
+    """Return those of some attributes of the whole file that it has."""
+    return {name: normalize_attribute(file.attrs[name]) for name in names if name in file.attrs}
+
+
 def _is_bare_dimension(dataset: h5d.DatasetID) -> bool:
     """Return whether a dataset is a dimension without labels: an array that was never written."""
     if dataset.get_space_status() != h5d.SPACE_STATUS_NOT_ALLOCATED:

@@ -21,8 +21,9 @@ from teraeof.errors import InputError
 from teraeof.sources import locations
 from teraeof.sources.netcdf.classic import open_classic_variables
 from teraeof.sources.netcdf.file_variables import (
+    Attributes,
     FileVariable,
-    OpenVariable,
+    OpenFile,
     UnusualFileError,
     add_leading_dimension,
 )
@@ -71,6 +72,7 @@ class IndexRequest(NamedTuple):
     date_variables: frozenset[str] = frozenset()
     # In files with a scalar time, the variables that are given ``time_dim``, with length one.
     expanded: frozenset[str] = frozenset()
+    global_attributes: tuple[str, ...] = ()  # those of the whole file that are needed
 
 
 class FileIndex(NamedTuple):
@@ -80,6 +82,7 @@ class FileIndex(NamedTuple):
     variables: dict[str, FileVariable]  # those that vary in time
     values: dict[str, Array]  # as stored, of the coordinates along time and of their bounds
     grid_digest: str  # of the coordinates that do not vary in time
+    attrs: Attributes  # the global ones that were asked for, as far as the file has them
 
 
 def index_of(file: NetCDFFile, request: IndexRequest) -> FileIndex:
@@ -93,7 +96,7 @@ def _read_index(file: NetCDFFile, request: IndexRequest) -> FileIndex:
     """Open a file, and return its index."""
     values = {}
     grid_hash = hashlib.sha256()
-    with open_variables(file, request, _INDEXED_ATTRIBUTES) as variables:
+    with open_variables(file, request, _INDEXED_ATTRIBUTES) as (variables, attrs):
         for name in sorted((request.coordinates | request.date_variables) & variables.keys()):
             variable = variables[name]
             if request.time_dim not in variable.dims:
@@ -106,7 +109,7 @@ def _read_index(file: NetCDFFile, request: IndexRequest) -> FileIndex:
             for name, variable in variables.items()
             if request.time_dim in variable.dims
         }
-    return FileIndex(file, descriptions, values, grid_hash.hexdigest())
+    return FileIndex(file, descriptions, values, grid_hash.hexdigest(), attrs)
 
 
 def _join_characters(values: Array) -> Array:
@@ -119,22 +122,23 @@ def _join_characters(values: Array) -> Array:
 @contextmanager
 def open_variables(
     file: NetCDFFile, request: IndexRequest, attribute_names: tuple[str, ...] | None = None
-) -> Iterator[dict[str, OpenVariable]]:
+) -> Iterator[OpenFile]:
     """Yield a file's variables, with the time dimension added to those that the request expands.
 
     To save time, a netCDF-4 file is asked only for ``attribute_names``. None means all attributes.
     """
-    with _open_stored_variables(file, request.group, attribute_names) as variables:
+    with _open_stored_variables(file, request, attribute_names) as opened:
+        variables = opened.variables
         for name in request.expanded & variables.keys():
             if request.time_dim not in variables[name].dims:
                 variables[name] = add_leading_dimension(variables[name], str(request.time_dim))
-        yield variables
+        yield opened
 
 
 @contextmanager
 def _open_stored_variables(
-    file: NetCDFFile, group: str, attribute_names: tuple[str, ...] | None
-) -> Iterator[dict[str, OpenVariable]]:
+    file: NetCDFFile, request: IndexRequest, attribute_names: tuple[str, ...] | None
+) -> Iterator[OpenFile]:
     """Yield the variables of a netCDF-3 file, or of one group of a netCDF-4 file, as stored."""
     with ExitStack() as stack:
         if file.system is None:
@@ -145,16 +149,17 @@ def _open_stored_variables(
             )
         is_classic = stream.read(3) == b"CDF"
         stream.seek(0)
-        if is_classic and not group:
-            yield open_classic_variables(stream, file.size)
+        if is_classic and not request.group:
+            yield open_classic_variables(stream, file.size, request.global_attributes)
             return
 
         import h5py  # only here, since it is slow to import
 
-        from teraeof.sources.netcdf.hdf5 import open_hdf5_variables
+        from teraeof.sources.netcdf.hdf5 import open_hdf5_variables, read_global_attributes
 
         root = stack.enter_context(h5py.File(stream, "r"))
-        yield open_hdf5_variables(root, group, attribute_names)
+        variables = open_hdf5_variables(root, request.group, attribute_names)
+        yield OpenFile(variables, read_global_attributes(root, request.global_attributes))
 
 
 @contextmanager

@@ -2,7 +2,7 @@
 
 A *group* here is a list of files with the same variables and dates. It has one file for each
 member, sorted by path. For example, r1/1990.nc and r2/1990.nc are one group, and r1/1991.nc and
-r2/1991.nc another. Of each file, ``labels[time]`` holds the decoded dates, and ``variables`` those
+r2/1991.nc another. Of each file, ``keys`` stand for its samples' intervals, and ``variables`` those
 of its variables that vary in time. ``request`` says how to open a file, and names its ``time_dim``.
 """
 
@@ -95,21 +95,20 @@ class _MemberNames(NamedTuple):
 
 def join_members(
     files: list[DatedFile],
-    time: str,
     request: IndexRequest,
     member_dim: str | None,
     join_in_time: Callable[[list[DatedFile]], xr.Dataset],
 ) -> xr.Dataset:
     """Return the files as one dataset, with a dimension of members if they form an ensemble.
 
-    ``time`` is the name of their time coordinate, and ``member_dim`` the user's name for the
-    members' dimension, if any. ``join_in_time`` concatenates files along time. It is called for
-    each member, or once for all files if they are no ensemble, and it reports any repeated dates.
+    ``member_dim`` is the user's name for the members' dimension, if any. ``join_in_time``
+    concatenates files along time. It is called for each member, or once for all files if they are
+    no ensemble, and it reports any repeated dates.
 
     For an ensemble, ``encoding["members"]`` names the new dimension. If only the paths tell the
     members apart and the user named no dimension, ``encoding["note"]`` holds a warning.
     """
-    groups = _group_files(files, time)
+    groups = _group_files(files)
     names = _name_members(groups, request) if groups else None
     if names is None:
         return join_in_time(files)
@@ -125,21 +124,21 @@ def join_members(
     if names.coordinate is not None:
         dataset = dataset.drop_vars(names.coordinate, errors="ignore")
     stacked_fields = {
-        name: _stack([member[name].variable for member in members], dim) for name in fields
+        name: stack_lazily([member[name].variable for member in members], dim) for name in fields
     }
     dataset = dataset.assign(stacked_fields).assign_coords({dim: names.labels})
 
     dataset.encoding = {"members": dim}
     if is_guess:
-        dataset.encoding["note"] = _describe_guess(names.labels, str(request.time_dim))
+        dataset.encoding["note"] = describe_guess(names.labels, str(request.time_dim))
     return dataset
 
 
-def _group_files(files: list[DatedFile], time: str) -> list[list[DatedFile]]:
+def _group_files(files: list[DatedFile]) -> list[list[DatedFile]]:
     """Return the files in groups, or [] unless all groups are of one size, which is two or more."""
     groups = defaultdict[Any, list[DatedFile]](list)
     for dated in sorted(files, key=lambda dated: dated.file.path):
-        groups[frozenset(dated.variables), tuple(dated.labels[time].tolist())].append(dated)
+        groups[frozenset(dated.variables), tuple(dated.keys.tolist())].append(dated)
     sizes = {len(group) for group in groups.values()}
     if len(sizes) != 1 or sizes == {1}:
         return []
@@ -150,7 +149,7 @@ def _name_members(groups: list[list[DatedFile]], request: IndexRequest) -> _Memb
     """Return what tells the members apart, or None if that is not the same in all the groups."""
     names = _name_files(groups[0], request)
     # Paths are compared in every group. Files are opened only in the first and the last.
-    if names.coordinate is None and any(_label_by_path(group) != names.labels for group in groups):
+    if names.coordinate is None and any(_label_group(group) != names.labels for group in groups):
         return None
     if _name_files(groups[-1], request).labels != names.labels:
         return None
@@ -165,15 +164,20 @@ def _name_files(group: list[DatedFile], request: IndexRequest) -> _MemberNames:
             values = [dataset[name].item() for dataset in datasets if name in dataset.coords]
             if len(set(values)) == len(datasets):
                 return _MemberNames(str(name), values)
-    return _MemberNames(None, _label_by_path(group))
+    return _MemberNames(None, _label_group(group))
 
 
-def _label_by_path(group: list[DatedFile]) -> list[str]:
+def _label_group(group: list[DatedFile]) -> list[str]:
+    """Return what tells the paths of a group's files apart."""
+    return label_by_path([dated.file.name for dated in group])
+
+
+def label_by_path(paths: Sequence[str]) -> list[str]:
     """Return for each file the words of its path that are not in all the paths; "_" if none.
 
     So sst_r1_1990.nc and sst_r2_1990.nc give "r1" and "r2".
     """
-    words_by_file = [dict.fromkeys(re.split(r"[/_.\-]", dated.file.name)) for dated in group]
+    words_by_file = [dict.fromkeys(re.split(r"[/_.\-]", path)) for path in paths]
     common_words = set.intersection(*map(set, words_by_file))
     labels = []
     for words in words_by_file:
@@ -191,7 +195,7 @@ def _are_copies(first: xr.DataArray, second: xr.DataArray) -> bool:
     return first[-1].variable.equals(second[-1].variable)
 
 
-def _describe_guess(labels: list[str], time_dim: str) -> str:
+def describe_guess(labels: list[str], time_dim: str) -> str:
     """Return the note that tells the user that files were taken for an ensemble by their paths."""
     listed = ", ".join(labels[:_MAX_LISTED_MEMBERS])
     if len(labels) > _MAX_LISTED_MEMBERS:
@@ -203,7 +207,7 @@ def _describe_guess(labels: list[str], time_dim: str) -> str:
     )
 
 
-def _stack(variables: list[xr.Variable], dim: str) -> xr.Variable:
+def stack_lazily(variables: list[xr.Variable], dim: str) -> xr.Variable:
     """Return the members' lazy variables as one, along the new first dimension ``dim``."""
     first = variables[0]
     readers = []

@@ -17,16 +17,19 @@ from typing import Any
 import xarray as xr
 
 from teraeof.cf import axes, units
+from teraeof.cf.time import file_dates
 from teraeof.cf.time.labels import decode_times, is_dated
 from teraeof.cf.variables import UNDECODED_TIMES, promote_coordinates
 from teraeof.errors import InputError
 from teraeof.sources.in_memory import fields_below
+from teraeof.sources.netcdf import undated
 from teraeof.sources.netcdf.archive import open_archive
 from teraeof.sources.netcdf.checks import REMEDY
 from teraeof.sources.netcdf.dates import ArchiveSelection
 from teraeof.sources.netcdf.file_variables import UnusualFileError
 from teraeof.sources.netcdf.index import IndexRequest, NetCDFFile
 from teraeof.sources.netcdf.single_file import find_scalar_time, open_file
+from teraeof.sources.netcdf.starts import open_hindcast
 
 # A class, since given an engine's name xarray would first import every engine that is installed.
 _NETCDF_ENGINE = xr.backends.NetCDF4BackendEntrypoint
@@ -44,16 +47,9 @@ _JOIN_IN_TIME: dict[str, Any] = {
 def open_netcdf(files: Sequence[NetCDFFile], group: str, interest: ArchiveSelection) -> xr.Dataset:
     """Return one group of one or more files as a lazy dataset. "" is the root group."""
     is_local = all(file.system is None for file in files)  # only remote files have a file system
-    is_single = len(files) == 1
-    if is_local and is_single and files[0].size < _SMALL_FILE_BYTES:
-        return _open_one_with_library(files[0].path, group)
-
     try:
-        if is_single:
-            dataset = open_file(files[0], IndexRequest(group))
-        else:
-            dataset = open_archive(files, group, interest)
-        if axes.find_data_names(dataset) or not is_local:
+        dataset = _open_with_our_reader(files, group, interest, is_local)
+        if dataset is not None and (axes.find_data_names(dataset) or not is_local):
             return dataset
     except UnusualFileError as reason:
         if not is_local:
@@ -62,11 +58,43 @@ def open_netcdf(files: Sequence[NetCDFFile], group: str, interest: ArchiveSelect
                 "Download the files, or open them with xarray and pass the array."
             ) from None
 
-    # The files are local, and either unusual or without any field that we could find.
-    if is_single:
-        return _open_one_with_library(files[0].path, group)
+    # The files are local, and are one small one, or unusual, or without any field that we can find.
+    if len(files) == 1:
+        return _with_file_date(
+            _open_one_with_library(files[0].path, group), files[0].name, interest
+        )
     paths = [file.path for file in files]
     return open_many_with_xarray(paths, _NETCDF_ENGINE, interest, group=group or None)
+
+
+def _open_with_our_reader(
+    files: Sequence[NetCDFFile], group: str, interest: ArchiveSelection, is_local: bool
+) -> xr.Dataset | None:
+    """Return the files as one dataset, or None for a file that the library opens faster."""
+    if is_local and len(files) == 1 and files[0].size < _SMALL_FILE_BYTES:
+        return None
+
+    date_from = interest.date_from or interest.fitted_date_from or file_dates.COVERAGE_START
+    request = IndexRequest(group, global_attributes=file_dates.list_attributes(date_from))
+    first = open_file(files[0], request)
+    if len(files) == 1:
+        return _with_file_date(first, files[0].name, interest)
+
+    def open_dated(number: int) -> xr.Dataset:
+        dataset = open_file(files[number], request) if number else first
+        return decode_times(_with_file_date(dataset, files[number].name, interest), interest.decode)
+
+    hindcast = open_hindcast([file.name for file in files], open_dated, interest)
+    if hindcast is not None:
+        return hindcast
+    return open_archive(files, group, interest, undated.choose_date_from(first, interest))
+
+
+def _with_file_date(dataset: xr.Dataset, name: str, interest: ArchiveSelection) -> xr.Dataset:
+    """Return an opened file with the date in its name or attributes, if it is to go by that."""
+    dataset = promote_coordinates(dataset)
+    date_from = undated.choose_date_from(dataset, interest)
+    return dataset if date_from is None else undated.date_dataset(dataset, name, date_from)
 
 
 def _open_one_with_library(path: str, group: str) -> xr.Dataset:
@@ -105,7 +133,8 @@ def open_many_with_xarray(
         since each file may count from another epoch. A scalar time becomes a dimension, and the
         fields are converted to the units of the first file.
         """
-        dataset = _expand_scalar_time(decode_times(promote_coordinates(dataset), interest.decode))
+        dataset = _with_file_date(dataset, dataset.encoding.get("source", ""), interest)
+        dataset = _expand_scalar_time(decode_times(dataset, interest.decode))
         converted = {
             name: _convert_units(dataset, name, first_attrs[name])
             for name in axes.find_data_names(dataset)

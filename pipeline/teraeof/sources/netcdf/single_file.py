@@ -12,6 +12,7 @@ import xarray as xr
 
 from teraeof.cf import axes
 from teraeof.cf.time import labels as time_labels
+from teraeof.cf.time.dates_beside import is_made_of_fields
 from teraeof.cf.variables import UNDECODED_TIMES, promote_coordinates
 from teraeof.sources.lazy.xarray_variables import lazy_variable
 from teraeof.sources.netcdf.chunks import Segment
@@ -42,7 +43,7 @@ def open_file(file: NetCDFFile, request: IndexRequest) -> xr.Dataset:
     coordinates, and variables that hold neither numbers nor text are left out.
     """
     variables = {}
-    with name_file_in_errors(file), open_variables(file, request) as stored_variables:
+    with name_file_in_errors(file), open_variables(file, request) as (stored_variables, attrs):
         for name, variable in stored_variables.items():
             stored = variable.describe()
             is_large = len(stored.dims) > 1 and name not in request.date_variables
@@ -51,7 +52,9 @@ def open_file(file: NetCDFFile, request: IndexRequest) -> xr.Dataset:
                 variables[name] = _open_field(file, name, stored, request)
             elif stored.dtype.kind in "iufSOU":  # numbers or text
                 variables[name] = xr.Variable(stored.dims, variable.read(), stored.attrs)
-        return promote_coordinates(xr.decode_cf(xr.Dataset(variables), **UNDECODED_TIMES))
+        return promote_coordinates(
+            xr.decode_cf(xr.Dataset(variables, attrs=attrs), **UNDECODED_TIMES)
+        )
 
 
 def _open_field(
@@ -90,7 +93,7 @@ def find_joining_axis(template: xr.Dataset, group: str) -> JoiningAxis | None:
     time_coordinates = [
         coordinate
         for coordinate in template.coords.values()
-        if axes.find_axis_kind(coordinate) == "time"
+        if axes.find_axis_kind(coordinate) == "time" and not is_made_of_fields(coordinate)
     ]
 
     bounds_names = set()

@@ -13,21 +13,20 @@ from zarr.abc.store import Store
 from zarr.storage import FsspecStore
 
 from teraeof.cf.time.labels import decode_times
-from teraeof.cf.variables import UNDECODED_TIMES, promote_coordinates, unpack_variables
-from teraeof.errors import InputError, MissingExtraError, import_optional
+from teraeof.cf.variables import promote_coordinates, unpack_variables
+from teraeof.errors import InputError, MissingExtraError
 from teraeof.sources import in_memory, locations
 from teraeof.sources.locations import Site, StorageOptions
 from teraeof.sources.netcdf import listing
 from teraeof.sources.netcdf.dates import ArchiveSelection
-from teraeof.sources.netcdf.opening import open_many_with_xarray, open_netcdf
+from teraeof.sources.netcdf.opening import open_netcdf
+from teraeof.sources.opening.grib import is_grib, open_grib
 from teraeof.sources.tables.reading import TABLE_SUFFIXES, read_table
 from teraeof.sources.zarr import stores as zarr_stores
 from teraeof.sources.zarr.stores import open_zarr
 
 _KERCHUNK_SUFFIXES = (".json", ".parq", ".parquet")
 _MAX_OPEN_ATTEMPTS = 4
-_GRIB_SEARCH_BYTES = 128  # a bulletin heading may come before the word GRIB
-_NETCDF_SIGNATURES = (b"CDF", b"\x89HDF")
 
 
 @dataclass(frozen=True)
@@ -60,8 +59,9 @@ def open_source(
     wanted, so that an archive's other files may be left out. Its ``decode`` turns stored times into
     dates. Positions and dates among the data variables become coordinates.
     """
-    dataset = in_memory.as_dataset(source, group)
+    dataset = in_memory.as_dataset(source, group, clock=(csv or {}).get("clock"))
     if dataset is not None:
+        _refuse_date_from(interest)
         # Any fill values, scale and offset that are still among its attributes are applied.
         return promote_coordinates(unpack_variables(dataset))
 
@@ -78,6 +78,15 @@ def open_source(
     except Exception as error:
         raise _explain_failure(source, error) from None
     return decode_times(promote_coordinates(dataset), request.interest.decode)
+
+
+def _refuse_date_from(interest: ArchiveSelection | None) -> None:
+    """Raise if the option ``date_from`` was given, for a source that is no set of files."""
+    if interest is not None and interest.date_from is not None:
+        raise InputError(
+            "date_from is for netCDF or GRIB files that are given by their paths. Leave it out, "
+            "and give the data a time coordinate."
+        )
 
 
 def _explain_failure(source: object, error: Exception) -> InputError:
@@ -102,6 +111,7 @@ def _open_stored(source: Any, request: _OpenRequest) -> xr.Dataset:
         isinstance(item, str | os.PathLike) for item in source
     ):
         return _open_files(source, request)
+    _refuse_date_from(request.interest)
     if isinstance(source, zarr.Group):
         return open_zarr(source.store, group=f"{source.path}/{request.group}".strip("/"))
     return open_zarr(_as_zarr_store(source, request.storage_options), group=request.group)
@@ -130,6 +140,7 @@ def _open_location(location: str, request: _OpenRequest) -> xr.Dataset:
     options = request.storage_options
     locations.require_protocol(location)
     if location.lower().endswith(TABLE_SUFFIXES):
+        _refuse_date_from(request.interest)
         return read_table(location, options, **(request.csv_options or {}))
 
     name = locations.redact(location).lower().rstrip("/")  # without any query after its suffix
@@ -155,12 +166,14 @@ def _open_location(location: str, request: _OpenRequest) -> xr.Dataset:
 
     # A folder, which is taken for Zarr unless it has no Zarr metadata.
     try:
-        return open_zarr(location, options, request.group)
+        store = open_zarr(location, options, request.group)
     except FileNotFoundError:
         dataset = _open_other_folder(location, request)
         if dataset is None:
             raise
         return dataset
+    _refuse_date_from(request.interest)
+    return store
 
 
 def _open_other_folder(location: str, request: _OpenRequest) -> xr.Dataset | None:
@@ -185,24 +198,6 @@ def _open_files(sources: Any, request: _OpenRequest) -> xr.Dataset:
         raise InputError(f"There is no netCDF file {where}. Check the path.")
 
     is_local = files[0].system is None  # only remote files have an fsspec file system
-    if is_local and _is_grib(files[0].path):
-        return _open_grib([file.path for file in files], request.interest)
+    if is_local and is_grib(files[0].path):
+        return open_grib([file.path for file in files], request.interest)
     return open_netcdf(files, request.group, request.interest)
-
-
-def _is_grib(path: str) -> bool:
-    """Return whether a local file is GRIB, going by its first bytes."""
-    with open(path, "rb") as file:
-        start = file.read(_GRIB_SEARCH_BYTES)
-    return b"GRIB" in start and not start.startswith(_NETCDF_SIGNATURES)
-
-
-def _open_grib(paths: list[str], interest: ArchiveSelection) -> xr.Dataset:
-    """Open local GRIB files through cfgrib."""
-    import_optional("cfgrib", extra="grib")
-    # Without an empty indexpath, cfgrib would write an index file beside the data, and unpickle any
-    # that it finds there.
-    settings: dict[str, Any] = {"indexpath": "", "errors": "raise"}
-    if len(paths) > 1:
-        return open_many_with_xarray(paths, "cfgrib", interest, **settings)
-    return xr.open_dataset(paths[0], engine="cfgrib", cache=False, **settings, **UNDECODED_TIMES)

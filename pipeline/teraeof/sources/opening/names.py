@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 import xarray as xr
 
 from teraeof.cf import axes
-from teraeof.cf.time import time_units
+from teraeof.cf.time import leads, time_units
 from teraeof.cf.time.time_units import Decoder
 from teraeof.errors import InputError, unknown_name_error
 from teraeof.options import Options
@@ -40,6 +40,8 @@ def make_opener(
     if "time" in select:
         period, _ = selection.period_and_step(select)
     member_dim = _member_dimension(options)
+    named_dims = [options.dim] if isinstance(options.dim, str) else options.dim or ()
+    needs_leads = options.accumulated or any(map(leads.is_forecast_dimension, named_dims))
     datasets: dict[str, xr.Dataset] = {}  # by group
 
     def dataset_for(name: str) -> xr.Dataset:
@@ -54,7 +56,15 @@ def make_opener(
             return datasets[group]
 
         # Files of an archive that lack the variable or lie outside the period are left out.
-        interest = ArchiveSelection(variable, period, member_dim, decode_time)
+        interest = ArchiveSelection(
+            variable,
+            period,
+            member_dim,
+            decode_time,
+            options.date_from,
+            fitted_date_from,
+            needs_leads,
+        )
         dataset = open_source(source, options.storage_options, options.csv, group, interest)
         datasets[group] = _prefix_with_group(dataset, group)
         return datasets[group]
@@ -70,7 +80,7 @@ def _member_dimension(options: Options) -> str | None:
     if isinstance(options.dim, str) or not options.dim or len(options.dim) < 2:
         return None
     for dim in options.dim:
-        if not axes.is_named(dim, "time"):
+        if not axes.is_named(dim, "time") and not leads.is_forecast_dimension(dim):
             return dim
     return None
 
