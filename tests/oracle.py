@@ -25,7 +25,7 @@ def coslat(array):
 
 
 def month_edges(time):
-    """Return the first days of the samples' months and of the next, or None unless it is monthly."""
+    """Return the first days of monthly samples and of the next months, or None for others."""
     months = time.values.astype("datetime64[M]")
     if len(np.unique(months)) < len(months):
         return None

@@ -34,3 +34,25 @@ def test_no_private_name_is_imported():
     imports = nodes(PACKAGE.rglob("*.py"), ast.ImportFrom)
     names = {name.name for _, node in imports for name in node.names}
     assert {name for name in names if name.startswith("_")} == {"__version__"}
+
+
+def test_nothing_computes_with_dates_outside_the_time_axis():
+    # Excepted are the readers that turn text into dates or durations, and the makers of samples.
+    readers = {"sources/parsing.py", "sources/tables/dates.py", "legacy/dates.py"}
+    samples = {"cli/made_up.py", "cli/samples.py", "cli/demo.py"}
+    files = [
+        file
+        for file in PACKAGE.rglob("*.py")
+        if file.parent != PACKAGE / "cf/time"
+        and file.relative_to(PACKAGE).as_posix() not in readers | samples
+    ]
+    libraries = {"dt", "datetime64", "timedelta64", "Timestamp", "Timedelta", "DateOffset"}
+    insides = {"times", "intervals", "calendar", "dates", "month_numbers"}
+    found = [
+        (f.name, n.attr) for f, n in nodes(files, ast.Attribute) if n.attr in libraries | insides
+    ]
+    assert found == []
+
+    modules = {name.name for _, node in nodes(files, ast.Import) for name in node.names}
+    modules |= {node.module for _, node in nodes(files, ast.ImportFrom)}
+    assert modules.isdisjoint({"cftime", "teraeof.cf.time.arithmetic", "teraeof.cf.time.calendars"})
