@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import teraeof as te
-from samples import assert_same_modes, saved, seasonal, small, write_zarr
+from samples import assert_same_modes, saved, seasonal, slow, small, write_zarr
 
 pytestmark = pytest.mark.filterwarnings("ignore:Left out")
 
@@ -275,3 +275,61 @@ def test_monthly_means_in_grib_belong_to_their_months(starts, one_file, tmp_path
     ]
     expected = BY_MONTH.pcs.values[np.add.outer([0, 1], starts)]
     np.testing.assert_allclose(BY_MONTH.project(paths), expected, atol=1e-3)
+
+
+@pytest.mark.parametrize("step", [48, "2D"])
+def test_two_starts_a_day_keep_their_hours(step):
+    half_days = small(100, freq="12h")
+    lead = ("step", [0, 24, 48], {"units": "hours"})
+    ahead = hindcast(half_days, np.arange(80), [0, 2, 4], lead)
+    result = te.eof(ahead, 2, select={"step": step}, diurnal=True)
+    np.testing.assert_allclose(result.pcs, te.eof(half_days[4:84], 2, diurnal=True).pcs, atol=1e-9)
+
+
+AHEAD = hindcast(MONTHS, np.arange(60), [1, 2, 3], ("lead", [1, 2, 3], {"units": "months"}))
+
+
+def test_a_mean_over_leads_belongs_to_their_period():
+    result = te.mca(AHEAD, MONTHS, 1, left_options={"average": "lead"})
+    assert "neither leads: Feb–Apr 2000 goes with Mar 2000" in repr(result)
+
+
+def test_means_over_starts_are_valid_when_their_forecasts_are():
+    result = te.eof(AHEAD[10::12], 1, dim=["lead", "init"], resample="YS")
+    assert result.pcs.sample_time.dt.month[:, 0].values.tolist() == [12, 1, 2]
+
+
+def test_one_forecast_is_projected_at_its_valid_times():
+    np.testing.assert_allclose(BY_MONTH.project(AHEAD[5]), BY_MONTH.pcs[6:9], atol=1e-9)
+
+
+def test_patterns_of_one_lead_take_observations():
+    result = te.eof(AHEAD, 2, select={"step": "2 months"}, anomaly="month")
+    for data in (MONTHS[2:62], AHEAD.sel(lead=2)):
+        np.testing.assert_allclose(result.project(data), result.pcs, atol=1e-9)
+
+
+def test_step_is_a_lead_in_files_that_do_not_overlap(tmp_path):
+    ahead = hindcast(MONTHS, np.arange(0, 60, 12), np.arange(6), ("lead", np.arange(6), {}))
+    for number in range(5):
+        one_start(ahead, number, "valid times").to_netcdf(tmp_path / f"{number}.nc")
+    found = te.eof(tmp_path, 2, select={"step": 2}).eigenvalues
+    np.testing.assert_allclose(found, te.eof(MONTHS[2:60:12], 2).eigenvalues)
+
+
+@pytest.mark.parametrize("hours_in_total", [1, 6, 24])
+@pytest.mark.parametrize("files", ["one", "by start", slow("by step")])
+def test_gribs_totals_begin_where_it_says(hours_in_total, files, tmp_path):
+    amounts = HOURS.values[:96]
+    totals = amounts.reshape(-1, hours_in_total, 5, 8).cumsum(1).reshape(amounts.shape)
+    messages = []
+    for hour, values in enumerate(totals):
+        since = hour % 24 // hours_in_total * hours_in_total
+        keys = {"paramId": 228, "stepType": "accum", "stepRange": f"{since}-{hour % 24 + 1}"}
+        messages.append((values, DAYS.indexes["time"][hour // 24], keys))
+
+    size = {"one": 96, "by start": 24, "by step": 1}[files]
+    paths = [write_grib(tmp_path / f"{k}.grib", messages[k : k + size]) for k in range(0, 96, size)]
+    for accumulated in {True, hours_in_total > 1}:
+        result = te.eof(paths, 2, accumulated=accumulated, resample="1D")
+        assert_same_modes(result, daily_means(0, 4), rtol=1e-3)

@@ -14,7 +14,7 @@ from teraeof.arrays import Array
 from teraeof.cf.time import leads, reading, time_units
 from teraeof.cf.time.arithmetic import Calendar
 from teraeof.cf.time.axis import TimeAxis
-from teraeof.cf.time.forecasts import Forecast
+from teraeof.cf.time.forecasts import TOTAL_SINCE, Forecast
 from teraeof.cf.time.intervals import Intervals, find_step
 from teraeof.cf.time.labels import is_dated
 
@@ -43,6 +43,11 @@ def find_increments_by_lead(forecast: Forecast) -> tuple[Increments, Forecast] |
     by_step = forecast.isel({forecast.lead_dim: order}).since_previous_lead()
 
     lengths = np.diff(numbers[order], prepend=0)
+    if forecast.totals_since is not None:  # the total may begin anew, as GFS's does every six hours
+        since = forecast.totals_since.values[order]
+        begins_anew = np.r_[True, np.diff(since) != 0]
+        earlier = np.where(begins_anew, -1, earlier)
+        lengths = np.where(begins_anew, numbers[order] - since, lengths)
     is_step = _are_steps(lengths, earlier)
     increments = _make_increments(forecast.lead_dim, order, earlier, lengths, is_step)
     return increments, by_step.isel({forecast.lead_dim: np.flatnonzero(is_step)})
@@ -58,6 +63,8 @@ def find_increments_in_time(
     starts = _find_starts(array, axis)
     if starts is None:
         return None
+    if TOTAL_SINCE in array.coords:
+        starts = starts + 3600 * array[TOTAL_SINCE].values
     order = np.argsort(axis.stamps)
     starts = starts[order]
     ends = axis.stamps[order]

@@ -22,7 +22,7 @@ import xarray as xr
 from teraeof.arrays import Array
 from teraeof.cf.time import labels as time_labels
 from teraeof.cf.time.arithmetic import DAY, LONGEST_MONTH, Calendar
-from teraeof.cf.time.intervals import Intervals, Step, are_whole_months, find_step
+from teraeof.cf.time.intervals import Intervals, Step, are_whole_months, find_step, of_months
 from teraeof.cf.time.time_units import SOURCE_MONTH_LENGTHS
 from teraeof.errors import InputError
 
@@ -260,6 +260,16 @@ class TimeAxis:
     def lengths(self) -> Array:
         """The length of each interval, in days."""
         return self._in_days(self.intervals.lengths)
+
+    @property
+    def days_represented(self) -> Array:
+        """The days that each sample counts for in a mean: its interval's, or else its month's.
+
+        A monthly mean of daily totals may state an interval of one day.
+        """
+        if self.step.months != 1 or self.is_whole_months:
+            return self.lengths
+        return of_months(self.month_numbers, 1, self.require_dates()).lengths / DAY
 
     def _in_days(self, times: Array) -> Array:
         """Return seconds as days, and the numbers of an axis without dates as they are."""

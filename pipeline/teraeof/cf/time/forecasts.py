@@ -21,6 +21,7 @@ from teraeof.cf.time.intervals import Intervals, find_step, infer_intervals, of_
 # What cfgrib's attributes call values that are over the period up to the lead.
 _GRIB_PERIOD_TYPES = ("accum", "avg", "max", "min")
 _GRIB_MONTHLY_TYPES = ("fcmean", "fcmax", "fcmin", "fcstdev", "hcmean")
+TOTAL_SINCE = "total_since"  # a coordinate with the lead, in hours, from which a total counts
 _SHORTEST_MONTH = 28 * DAY
 
 
@@ -44,6 +45,7 @@ class Forecast:
     lead_periods: xr.Variable | None  # the lead's dimensions × 2, in its units
     is_monthly_mean: bool  # whether each value is over the month that ends at its lead
     lead_spacing: float | None  # between the leads, in their units
+    totals_since: xr.Variable | None  # the lead from which each total counts, if GRIB has said
 
     @classmethod
     def find(
@@ -70,6 +72,7 @@ class Forecast:
             is_monthly_mean=array.attrs.get("GRIB_dataType") in _GRIB_MONTHLY_TYPES
             and not _is_in_months(lead),
             lead_spacing=lead_spacing,
+            totals_since=array[TOTAL_SINCE].variable if TOTAL_SINCE in array.coords else None,
         )
 
     @property
@@ -87,7 +90,7 @@ class Forecast:
     def isel(self, indexes: Mapping[str, Any]) -> "Forecast":
         """Return the forecasts at some positions along the leads or the starts."""
         changes = {}
-        for name in ("starts", "lead", "valid_time", "lead_periods"):
+        for name in ("starts", "lead", "valid_time", "lead_periods", "totals_since"):
             values = getattr(self, name)
             if values is not None:
                 changes[name] = values.isel(indexes, missing_dims="ignore")
@@ -177,7 +180,9 @@ class Forecast:
         unit = self.unit
         flat_times = times.ravel()
         start_step = find_step(calendar.to_seconds(self.starts.values), calendar)
-        if unit is not None and unit.months and (start_step.months or self.lead_spacing):
+        # Starts that are closer than the leads must not share their intervals.
+        are_months_apart = bool(start_step.months) or not start_step.size
+        if unit is not None and unit.months and (are_months_apart or self._counts_months):
             # A lead in seasons or years is a mean over one, unless the starts are closer than that.
             n_months = min(unit.months, start_step.months or unit.months)
             first_times = flat_times
@@ -187,11 +192,12 @@ class Forecast:
 
         if unit is not None and self.lead_spacing:
             spacing = self.lead_spacing * unit.seconds
-            if spacing < DAY:
+            if spacing < DAY or 0 < start_step.size < DAY:
                 return Intervals(flat_times, flat_times)
             if spacing < _SHORTEST_MONTH:
                 return of_days(flat_times)
-            return of_months(calendar.months_of(flat_times), 1, calendar)
+            if are_months_apart:
+                return of_months(calendar.months_of(flat_times), 1, calendar)
 
         by_lead = [infer_intervals(row, calendar) for row in times]
         return Intervals(
@@ -199,6 +205,24 @@ class Forecast:
             np.concatenate([intervals.ends for intervals in by_lead]),
             any(intervals.are_doubtful for intervals in by_lead),
         )
+
+
+def find_periods_before(array: xr.DataArray, labels: xr.DataArray, ends: Array) -> Intervals | None:
+    """Return the periods that end at an axis of valid times, if it has GRIB's totals or means.
+
+    Each begins at the valid time before it, but not before its own start. ``ends`` are in seconds.
+    """
+    lead = leads.find_lead(array, labels.name)
+    unit = None if lead is None else leads.find_unit(lead)
+    if lead is None or unit is None or lead.dims != labels.dims or not unit.seconds:
+        return None
+    if array.attrs.get("GRIB_stepType") not in _GRIB_PERIOD_TYPES or (np.diff(ends) <= 0).any():
+        return None
+
+    step = find_step(ends, calendar=None).size
+    since_previous = np.diff(ends, prepend=ends[0] - step)
+    lengths = np.minimum(since_previous, leads.to_numbers(lead) * unit.seconds)
+    return Intervals(ends - lengths, ends) if step and lengths.any() else None
 
 
 def has_months_at_uneven_leads(dataset: xr.Dataset) -> bool:
@@ -225,10 +249,8 @@ def _are_starts(labels: xr.DataArray, lead: xr.DataArray) -> bool:
     """Return whether the labels beside a lead are the forecasts' starts."""
     if leads.is_start(labels) or leads.counts_from_time(lead):
         return True
-    has_several_leads = lead.size > 1 and lead.dims != labels.dims
-    return (
-        has_several_leads and leads.find_unit(lead) is not None and not leads.is_valid_time(labels)
-    )
+    is_dimension = lead.ndim == 1 and lead.dims != labels.dims
+    return is_dimension and leads.find_unit(lead) is not None and not leads.is_valid_time(labels)
 
 
 def _find_stored_valid_time(array: xr.DataArray, labels: xr.DataArray) -> xr.Variable | None:

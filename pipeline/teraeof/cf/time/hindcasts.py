@@ -13,9 +13,7 @@ from teraeof.arrays import Array
 from teraeof.cf.time import leads, reading
 from teraeof.cf.time.arithmetic import Calendar
 from teraeof.cf.time.axis import TimeAxis
-from teraeof.cf.time.forecasts import Forecast
 from teraeof.cf.time.intervals import Intervals, are_whole_months
-from teraeof.cf.time.labels import is_dated
 
 _LEAD = "lead"  # the name of the leads that are worked out from valid times
 
@@ -32,17 +30,12 @@ class OneForecast(NamedTuple):
     def find(cls, dataset: xr.Dataset, name: str) -> "OneForecast | None":
         """Return the forecast in the variable ``name`` of a file, whose times are decoded."""
         array = dataset[name]
-        scalars = [one for one in array.coords.values() if one.ndim == 0 and is_dated(one)]
-        starts = [one for one in scalars if leads.is_start(one)]
-        lead = leads.find_lead(array, time_name=None)
-        has_lead_dim = lead is not None and lead.name in array.dims
-        if has_lead_dim and not starts:  # beside a dimension of leads, any lone date is the start
-            starts = scalars
-        if not starts:
+        start = leads.find_single_start(array)
+        if start is None:
             return None
-        start = starts[0].reset_coords(drop=True)
 
-        if lead is not None and has_lead_dim:
+        lead = leads.find_lead(array, time_name=None)
+        if lead is not None and lead.name in array.dims:
             return cls(start, str(lead.name), True, _find_valid_times(dataset, name, start))
         valid = reading.read_time_axis(array, tuple(map(str, array.dims)), dataset)
         return cls(start, valid.dim, False, valid) if valid.is_dated else None
@@ -76,14 +69,11 @@ class OneForecast(NamedTuple):
 
 def _find_valid_times(dataset: xr.Dataset, name: str, start: xr.DataArray) -> TimeAxis | None:
     """Return the valid times of a variable that has a dimension of leads, or None if unknown."""
-    labels = xr.DataArray(np.atleast_1d(start.values), dims="init", name="init")
-    dates = [key for key, coordinate in dataset[name].coords.items() if is_dated(coordinate)]
-    forecast = Forecast.find(dataset[name].drop_vars(dates), labels, dataset)
-    valid = None if forecast is None else forecast.find_valid_times()
+    valid = reading.find_valid_times_from(start, dataset[name], dataset)
     if valid is None:
         return None
 
-    calendar = Calendar.of(labels.values)
+    calendar = Calendar.of(np.atleast_1d(start.values))
     intervals = valid.intervals
     if not valid.has_periods and not are_whole_months(intervals, calendar):
         intervals = Intervals(valid.times, valid.times)

@@ -14,6 +14,7 @@ import xarray as xr
 from teraeof.arrays import Array
 from teraeof.cf.time import time_units
 from teraeof.cf.time.arithmetic import DAY
+from teraeof.cf.time.labels import is_dated
 
 # Patterns for names in lower case, without underscores.
 _LEAD_NAMES = (
@@ -110,6 +111,24 @@ def find_lead(array: xr.DataArray, time_name: Hashable) -> xr.DataArray | None:
             candidates.append(coordinate)
     candidates.sort(key=lambda coordinate: coordinate.name not in array.dims)
     return candidates[0] if candidates else None
+
+
+def find_single_start(array: xr.DataArray) -> xr.DataArray | None:
+    """Return, as a date, the start of an array that holds one forecast; or else None.
+
+    Beside a dimension of leads, any lone date is the start.
+    """
+    scalars = []
+    for name, coordinate in array.coords.items():
+        if coordinate.ndim == 0:
+            date = xr.DataArray(time_units.decode_dates(coordinate.variable, name), name=name)
+            scalars += [date] if is_dated(date) else []
+
+    starts = [date for date in scalars if is_start(date)]
+    lead = find_lead(array, time_name=None)
+    if not starts and lead is not None and lead.name in array.dims:
+        starts = scalars
+    return starts[0] if starts else None
 
 
 def find_unit(lead: xr.DataArray) -> LeadUnit | None:

@@ -16,7 +16,7 @@ import numpy as np
 
 from teraeof.arrays import Array
 from teraeof.cf.time.arithmetic import DAY
-from teraeof.cf.time.axis import TimeAxis
+from teraeof.cf.time.axis import Leads, TimeAxis
 from teraeof.cf.time.intervals import Intervals
 from teraeof.cf.time.reading import make_axis
 from teraeof.errors import InputError
@@ -201,6 +201,24 @@ def group_into_periods(
     return Periods(means, sizes, is_complete, month_counts)
 
 
+def carry_leads(means: TimeAxis, axis: TimeAxis, boundaries: Array) -> TimeAxis:
+    """Return the axis of means over starts, with the times that each lead's mean is valid for.
+
+    ``boundaries`` lie between the runs of ``axis`` that are averaged. If that axis has only one
+    lead, it was grouped by its valid times, and ``means`` has those already.
+    """
+    if axis.leads is None:
+        return means
+    numbers = axis.leads.numbers
+    firsts = numbers[..., boundaries[:-1]]
+    valid = axis.leads.valid.take(firsts.values.ravel())
+    last = axis.leads.valid.take(numbers[..., boundaries[1:] - 1].values.ravel())
+
+    valid = replace(valid, intervals=Intervals(valid.intervals.starts, last.intervals.ends))
+    renumbered = firsts.copy(data=np.arange(firsts.size).reshape(firsts.shape))
+    return replace(means, leads=Leads(renumbered, valid))
+
+
 def _find_origin(axis: TimeAxis, rule: PeriodRule, earlier: TimeAxis | None) -> int:
     """Return the tick at which period 0 begins, in step with any earlier set of periods.
 
@@ -265,10 +283,14 @@ def _find_absent_samples(source: TimeAxis, margin: float) -> TimeAxis:
         np.concatenate([np.full(len(steps), position) for position, steps in steps_by_neighbour])
     )
 
+    # Dekads and half months vary in length, so the next after the last may be a longer step on.
+    unbroken_steps = n_steps[n_steps <= _LONGEST_UNBROKEN_STEP]
+    slack = (unbroken_steps.max(initial=1) - 1) * source.step.size if source.step.days > 1 else 0
+
     def move(times: Array) -> Array:
         if source.step.months:
             return source.require_dates().add_months(times, steps * source.step.months)
-        return times + steps * round(source.step.size)
+        return times + np.round(steps * source.step.size + np.sign(steps) * slack)
 
     # The labels stay those of the neighbours, since nothing here looks at them.
     starts, ends, are_doubtful = neighbours.intervals

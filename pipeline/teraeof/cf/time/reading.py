@@ -16,11 +16,11 @@ import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
-from teraeof.cf.time import bounds, time_units
+from teraeof.cf.time import bounds, leads, time_units
 from teraeof.cf.time import labels as time_labels
 from teraeof.cf.time.arithmetic import Calendar
 from teraeof.cf.time.axis import Leads, TimeAxis
-from teraeof.cf.time.forecasts import Forecast
+from teraeof.cf.time.forecasts import Forecast, ValidTimes, find_periods_before
 from teraeof.cf.time.intervals import Intervals, Stamping, find_step, infer_intervals
 from teraeof.cf.time.labels import OWN_COORDINATES, SAMPLE_EDGES, SAMPLE_TIME, is_dated
 from teraeof.errors import InputError
@@ -39,10 +39,14 @@ def read_time_axis(
 ) -> TimeAxis:
     """Return the time axis of a source's variable. Any bounds are in its ``dataset``."""
     axis = time_axis_of(array, dims)
+    if SAMPLE_TIME not in array.coords and (valid := _read_one_forecast(axis, array, dataset)):
+        return valid
     if not axis.is_dated:
         return axis
 
     stated = None if dataset is None else bounds.read_bounds(dataset, axis.labels)
+    if stated is None:
+        stated = find_periods_before(array, axis.labels, axis.stamps)
     if stated is not None and SAMPLE_TIME not in array.coords:
         axis = with_bounds(axis, stated)
     if SAMPLE_TIME in array.coords:
@@ -59,6 +63,34 @@ def read_time_axis(
     if is_guessed and not axis.dated_by and axis.leads is None:
         return replace(axis, dated_by=_BY_LABEL)
     return axis
+
+
+def find_valid_times_from(
+    start: xr.DataArray, array: xr.DataArray, dataset: xr.Dataset | None
+) -> ValidTimes | None:
+    """Return when the forecast from one start is valid, at each of an array's leads; or None."""
+    labels = xr.DataArray(np.atleast_1d(start.values), dims="init", name="init")
+    dates = [name for name, coordinate in array.coords.items() if is_dated(coordinate)]
+    forecast = Forecast.find(
+        array.drop_vars([*dates, "valid_time"], errors="ignore"), labels, dataset
+    )
+    return None if forecast is None else forecast.find_valid_times()
+
+
+def _read_one_forecast(
+    axis: TimeAxis, array: xr.DataArray, dataset: xr.Dataset | None
+) -> TimeAxis | None:
+    """Return the axis of the leads from a single start, where its labels do not date them fully."""
+    lead = leads.find_lead(array, time_name=None)
+    start = leads.find_single_start(array)
+    if lead is None or start is None or lead.name != axis.dim:
+        return None
+    valid = find_valid_times_from(start, array, dataset)
+    if valid is None or (axis.is_dated and not valid.has_periods):
+        return None
+
+    axis = replace(axis, calendar=Calendar.of(np.atleast_1d(start.values)), stamps=valid.times)
+    return _with_valid_times(axis, valid)
 
 
 def find_forecast(
@@ -94,19 +126,34 @@ def with_forecast(axis: TimeAxis, forecast: Forecast, dims: tuple[str, ...]) -> 
         return axis if axis.has_bounds else replace(axis, intervals=valid.intervals)
 
     start_of_forecast = np.arange(valid.times.size) % axis.size
-    valid_axis = replace(
-        axis.take(start_of_forecast),
-        times=valid.intervals.middles if valid.has_periods else valid.times,
-        intervals=valid.intervals,
-        has_bounds=valid.has_periods,
-        dated_by=BY_LEAD_PERIOD if valid.has_periods else BY_VALID_TIME,
-    )
+    valid_axis = _with_valid_times(axis.take(start_of_forecast), valid)
     if not lead_dims:
         return valid_axis
 
     sizes = {dim: valid.sizes[dim] for dim in (*lead_dims, axis.dim)}
     numbers = np.arange(valid.times.size).reshape(list(sizes.values()))
     return replace(axis, leads=Leads(xr.Variable(list(sizes), numbers), valid_axis))
+
+
+def _with_valid_times(axis: TimeAxis, valid: ValidTimes) -> TimeAxis:
+    """Return an axis that has an entry for each forecast, dated by when those are valid."""
+    return replace(
+        axis,
+        times=valid.intervals.middles if valid.has_periods else valid.times,
+        intervals=valid.intervals,
+        has_bounds=valid.has_periods,
+        dated_by=BY_LEAD_PERIOD if valid.has_periods else BY_VALID_TIME,
+    )
+
+
+def with_mean_over_leads(axis: TimeAxis, forecast: Forecast) -> TimeAxis:
+    """Return an axis of starts, each for the whole period that its leads cover together."""
+    valid = forecast.find_valid_times()
+    if valid is None:
+        return axis
+    starts, ends = (edges.reshape(-1, axis.size) for edges in valid.intervals[:2])
+    periods = Intervals(starts.min(axis=0), ends.max(axis=0))
+    return _with_valid_times(axis, valid._replace(intervals=periods, has_periods=True))
 
 
 def is_forecast(axis: TimeAxis) -> bool:

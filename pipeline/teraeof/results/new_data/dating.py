@@ -21,6 +21,10 @@ from teraeof.legacy.dates import attach_format_1_times, decode_as_format_1
 from teraeof.preparation.terms import ANNUAL_STEP
 from teraeof.results.record import Record
 from teraeof.sources.field import Field, Part
+from teraeof.sources.opening.forecasts import find_lead_dim
+
+_FEWEST_SEASONS = 3  # fewer stamps are taken for chosen dates, and not for a record of seasons
+_LONGER = 1.5  # a sample that is this many times as long as another is of another kind
 
 
 def choose_decoder(record: Record) -> Decoder:
@@ -72,6 +76,12 @@ def date_as_fitted(record: Record, name: str, part: Part) -> Part:
     return _read_by_habit(record, name, part, habit)
 
 
+def had_leads(record: Record, name: str) -> bool:
+    """Return whether a fitted variable had a dimension of leads, among its samples or its cells."""
+    fitted_arrays = (record.samples, record.parts[name]["mean"])
+    return any(find_lead_dim(array, record.time.dim) for array in fitted_arrays)
+
+
 def _count_as_fitted(record: Record, part: Part) -> Part:
     """Return a variable on its axis of numbers, if it has the fitted one, whatever dates it has."""
     fitted = record.time.labels
@@ -97,8 +107,9 @@ def _date_forecasts_as_format_3(record: Record, name: str, part: Part) -> Part:
         time = reading.with_forecast(starts, forecast, part.sample_dims)
         return replace(part, time=time, forecast=forecast)
 
-    has_lead_dim = leads.find_lead(record.samples, fitted_labels.name) is not None
-    if dated_by is None and (leads.is_start(fitted_labels) or has_lead_dim):
+    has_lead_dim = had_leads(record, name)
+    were_leads_averaged = part.forecast.lead_dim in record.fit_options.averaged_dims
+    if dated_by is None and (leads.is_start(fitted_labels) or has_lead_dim or were_leads_averaged):
         return replace(part, time=starts, forecast=None)
     return part
 
@@ -126,20 +137,32 @@ def _read_by_habit(record: Record, name: str, part: Part, habit: Habit | None) -
             "To be sure, pass the path, or the whole Dataset."
         )
 
-    # Harmonics differ between a day, its month and a season, which stamps may not tell apart.
+    if not _may_be_misread(record, own_time, time):
+        return part
+    return part.with_note(
+        f"{stamp} is taken for {_describe_length(time)}, since the fitted data were stamped so. If "
+        f"it stands for another length of time, give {time.name} bounds."
+    )
+
+
+def _may_be_misread(record: Record, own: TimeAxis, as_fitted: TimeAxis) -> bool:
+    """Return whether stamps that are read as the fitted ones could well mean something else.
+
+    That matters if a seasonal cycle is removed, since a season's or a year's is not a month's.
+    """
     terms = record.field_details.terms
-    could_be_other = time.size == 1 or 1 < own_time.step.months < 12
-    if (
-        terms.anomaly == "harmonic"
-        and terms.over_intervals
-        and time.is_whole_months
-        and could_be_other
-    ):
-        return part.with_note(
-            f"{stamp} is taken for {describe_sample(time, 0)}, since the fitted data were stamped "
-            f"so. If it is a day or a season, give {time.name} bounds."
-        )
-    return part
+    if not terms.is_seasonal or record.is_before_format_4 or record.fit_options.resample:
+        return False
+    if own.size == 1:  # a day and its month have the same month's mean, but other harmonics
+        return terms.anomaly == "harmonic" and as_fitted.is_whole_months
+    if not own.is_doubtful or own.size < _FEWEST_SEASONS or own.step.is_like(record.time.step):
+        return False
+    return own.step.months < 12 or own.lengths.min() >= ANNUAL_STEP
+
+
+def _describe_length(time: TimeAxis) -> str:
+    """Return what the first sample stands for: its months, or else that it is one day or moment."""
+    return describe_sample(time, 0) if time.is_whole_months else "that day or moment alone"
 
 
 def date_seasons_as_fitted(record: Record, part: Part) -> Part:
@@ -159,12 +182,30 @@ def check_times(record: Record, field: Field) -> None:
     if terms.detrend:
         record.time.check_same_units(field.time, "The fitted data and these")
 
+    if terms.anomaly in ("month", "dayofyear"):
+        _check_not_longer_than_fitted(
+            record.time.by_lead_and_start, field.time.by_lead_and_start, terms.anomaly
+        )
+
     # A fit that was asked for a seasonal cycle has only a mean, if its samples were annual.
     lacks_cycle = record.fit_options.anomaly not in ("mean", None) and not terms.is_seasonal
     if lacks_cycle and _is_finer_than_annual(field.time):
         raise InputError(
             "The fit had one sample a year, so it knows no seasonal cycle to take from these data. "
             "Pass annual values, or anomalies to a fit with anomaly='mean'."
+        )
+
+
+def _check_not_longer_than_fitted(fitted: TimeAxis, time: TimeAxis, anomaly: str) -> None:
+    """Raise if samples are means over many of the months or days that each have a fitted mean."""
+    if not (time.is_dated and fitted.is_dated) or time.is_doubtful or not time.is_whole_months:
+        return
+    longest_fitted = max(fitted.lengths.max(), 31 if anomaly == "month" else 1)
+    if time.lengths.min() > _LONGER * longest_fitted:
+        raise InputError(
+            f"These samples are means such as of {describe_sample(time, 0)}, and the climatology "
+            f"has a value for each {'month' if anomaly == 'month' else 'day'}. Project the finer "
+            "data and average the PCs, or fit with anomaly='harmonic', which serves any means."
         )
 
 

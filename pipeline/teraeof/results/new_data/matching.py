@@ -135,6 +135,8 @@ def _open_matching_part(
     grid_dims = space_dims(stored)
     dataset = conforming.rename_axes(stored, dataset, data_name)
     dataset = _expand_baseline_label(dataset, data_name, baseline_by=record.field_details.terms.by)
+    has_leads = forecasts.find_lead_dim(dataset[data_name], record.time.dim) is not None
+    dataset = _expand_single_lead(record, stored, dataset, data_name)
     array = dataset[data_name]
     for dim in grid_dims:
         if dim not in array.dims:
@@ -152,7 +154,7 @@ def _open_matching_part(
     options = _reading_options(record, user_options, data_name, sample_dims)
     whole_variable = open_whole_part(dataset, data_name, options)
     whole_variable = conforming.read_as_fitted(record, fitted_name, whole_variable)
-    select = _fitted_selection(record, fitted_name, whole_variable)
+    select = _fitted_selection(record, fitted_name, whole_variable, has_leads)
 
     # Data of the patterns' own size, such as a reconstruction, are coarsened and cut out already.
     # If the fit averaged out a dimension, the sizes of the others do not show that, so the box of
@@ -189,8 +191,12 @@ def _adapt_to_time_axis(
 
     lead_dim = None if part.forecast is None else part.forecast.lead_dim
     needs_one_axis = fitted.joined_leads or options.resample or options.periods
-    may_join = lead_dim in part.sample_dims and not _has_leads(record, fitted_name)
-    if may_join and needs_one_axis and forecasts.should_join_leads(part.forecast, options):
+    may_join = lead_dim in part.sample_dims and not dating.had_leads(record, fitted_name)
+    if (
+        may_join
+        and needs_one_axis
+        and forecasts.should_join_leads(part.forecast, options, is_wanted=True)
+    ):
         member_dims = [dim for dim in part.sample_dims[:-1] if dim != lead_dim]
         sample_dims = (*member_dims, str(lead_dim), part.time.dim)
         part = replace(part, sample_dims=sample_dims, joined_dim=record.time.dim)
@@ -201,18 +207,23 @@ def _adapt_to_time_axis(
     return part, options
 
 
-def _has_leads(record: Record, fitted_name: str) -> bool:
-    """Return whether the fitted variable had a dimension of leads, among its samples or cells."""
-    fitted_arrays = (record.samples, record.parts[fitted_name]["mean"])
-    return any(forecasts.find_lead_dim(array, record.time.dim) for array in fitted_arrays)
-
-
 def _periods_as_format_3(fitted_time: TimeAxis, periods: Any) -> Any:
     """Return the periods of the filter that an earlier release gave the fitted data."""
     if any(parsing.parse_number(period) is not None for period in periods):  # they count steps
         return periods
     days = [None if period is None else parsing.parse_days("periods", period) for period in periods]
     return recover_periods_in_steps(fitted_time, days, count_reach) or periods
+
+
+def _expand_single_lead(
+    record: Record, stored: xr.Dataset, dataset: xr.Dataset, name: str
+) -> xr.Dataset:
+    """Give a variable the dimension of the one lead that the patterns have, if it lacks that."""
+    lead_dim = forecasts.find_lead_dim(stored["mean"], record.time.dim)
+    if lead_dim is None or stored.sizes[lead_dim] > 1 or lead_dim in dataset[name].dims:
+        return dataset
+    expanded = dataset[name].expand_dims(lead_dim)
+    return dataset.drop_vars([name, lead_dim], errors="ignore").assign({name: expanded})
 
 
 def _expand_baseline_label(dataset: xr.Dataset, name: str, baseline_by: str | None) -> xr.Dataset:
@@ -256,7 +267,9 @@ def has_multi_month_means(options: Options) -> bool:
     return parse_rule(options.resample).days > _DAYS_IN_LONGEST_MONTH
 
 
-def _fitted_selection(record: Record, fitted_name: str, part: Part) -> dict[str, Any]:
+def _fitted_selection(
+    record: Record, fitted_name: str, part: Part, has_leads: bool
+) -> dict[str, Any]:
     """Return as much of the fit's ``select`` as applies to a variable of new data.
 
     The box of latitudes and longitudes, the levels, the hour and the step apply. The period never
@@ -276,8 +289,7 @@ def _fitted_selection(record: Record, fitted_name: str, part: Part) -> dict[str,
         select["step"] = Stride(*stride)
 
     applicable = {"hour", "step"}
-    has_leads = forecasts.find_lead_dim(part.array, part.time.dim) is not None
-    took_a_lead = _has_leads(record, fitted_name) and not stride
+    took_a_lead = dating.had_leads(record, fitted_name) and not stride
     if took_a_lead and not has_leads:
         applicable.remove("step")
     if options.resample is not None:

@@ -11,13 +11,14 @@ A *field* here is a variable that could be analysed. Throughout, ``interest`` na
 the period that are wanted, and ``interest.decode`` turns stored times into dates.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import xarray as xr
 
 from teraeof.cf import axes, units
-from teraeof.cf.time import file_dates
+from teraeof.cf.time import file_dates, leads
+from teraeof.cf.time.forecasts import TOTAL_SINCE
 from teraeof.cf.time.labels import decode_times, is_dated
 from teraeof.cf.variables import UNDECODED_TIMES, promote_coordinates
 from teraeof.errors import InputError
@@ -114,12 +115,17 @@ def _open_one_with_library(path: str, group: str) -> xr.Dataset:
 
 
 def open_many_with_xarray(
-    paths: Sequence[str], engine: Any, interest: ArchiveSelection, **settings: Any
+    paths: Sequence[str],
+    engine: Any,
+    interest: ArchiveSelection,
+    tidy: Callable[[xr.Dataset], xr.Dataset] | None = None,
+    **settings: Any,
 ) -> xr.Dataset:
     """Return the files as one Dask-backed dataset, joined by ``xarray.open_mfdataset``.
 
     They are joined along whichever coordinates differ, and their values are converted to the units
-    of the first file. ``engine`` and ``settings`` are passed on to xarray.
+    of the first file. ``tidy`` is applied to each file first. ``engine`` and ``settings`` are
+    passed on to xarray.
     """
     settings |= {"engine": engine, **UNDECODED_TIMES}
     with xr.open_dataset(paths[0], **settings) as first:
@@ -133,6 +139,7 @@ def open_many_with_xarray(
         since each file may count from another epoch. A scalar time becomes a dimension, and the
         fields are converted to the units of the first file.
         """
+        dataset = tidy(dataset) if tidy else dataset
         dataset = _with_file_date(dataset, dataset.encoding.get("source", ""), interest)
         dataset = _expand_scalar_time(decode_times(dataset, interest.decode))
         converted = {
@@ -157,7 +164,8 @@ def open_many_with_xarray(
 def _expand_scalar_time(dataset: xr.Dataset) -> xr.Dataset:
     """Return a file's dataset with its scalar time, if it has one, as a dimension of length one.
 
-    In that case any other date coordinates, such as a forecast's start, are dropped.
+    In that case any other date coordinates, such as a forecast's start, are dropped. Its lead is
+    put along the new dimension, since it differs from file to file.
     """
     time = find_scalar_time(dataset)
     if time is None:
@@ -165,7 +173,12 @@ def _expand_scalar_time(dataset: xr.Dataset) -> xr.Dataset:
     other_dates = [
         name for name, coordinate in dataset.coords.items() if is_dated(coordinate) and name != time
     ]
-    return dataset.drop_vars(other_dates).expand_dims(time)
+    by_file = {
+        name: (time, coordinate.values[None], coordinate.attrs)
+        for name, coordinate in dataset.coords.items()
+        if coordinate.ndim == 0 and (leads.is_lead(coordinate) or name == TOTAL_SINCE)
+    }
+    return dataset.drop_vars(other_dates).expand_dims(time).assign_coords(by_file)
 
 
 def _convert_units(dataset: xr.Dataset, name: str, attrs: dict[Any, Any]) -> xr.DataArray:

@@ -13,6 +13,7 @@ import xarray as xr
 
 from teraeof.cf import axes, units
 from teraeof.cf.time import joining
+from teraeof.cf.time.forecasts import TOTAL_SINCE
 from teraeof.cf.time.hindcasts import OneForecast
 from teraeof.cf.time.labels import format_label
 from teraeof.errors import InputError
@@ -183,7 +184,12 @@ def _find_common_leads(files: list[_ForecastFile]) -> xr.Dataset:
                 for name, variable in first.dataset.variables.items()
                 if name in bounds_names and dim in variable.dims and variable.dtype.kind in "iuf"
             }
-            return xr.Dataset(bounds, coords={dim: stated})
+            coords = {
+                name: first.dataset[name].variable
+                for name in (dim, TOTAL_SINCE)
+                if name in first.dataset.coords
+            }
+            return xr.Dataset(bounds, coords)
 
     leads = first.forecast.make_leads()
     for file in files:

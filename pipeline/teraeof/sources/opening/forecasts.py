@@ -5,6 +5,7 @@ one of the cells' or one of the samples'. Or the leads and the starts are *joine
 valid times, as ERA5's hourly rain needs: it has two starts a day, with twelve leads each.
 """
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -27,11 +28,11 @@ _UNDONE = "accumulation"  # marks amounts per step, such as a reconstruction, as
 _MAX_LISTED_LEADS = 30
 
 
-def should_join_leads(forecast: Forecast | None, options: Options) -> bool:
+def should_join_leads(forecast: Forecast | None, options: Options, is_wanted: bool = False) -> bool:
     """Return whether to join the leads, where the user has not named the sample dimensions.
 
     That is done if no time is forecast twice, and if the forecasts either leave no time out, or are
-    to be selected by season, averaged or filtered in time.
+    to be selected by season, averaged or filtered in time, or one axis ``is_wanted`` anyway.
     """
     select = options.select or {}
     if forecast is None or forecast.lead_dim is None or select.get("step") is not None:
@@ -45,7 +46,7 @@ def should_join_leads(forecast: Forecast | None, options: Options) -> bool:
     if joined is None or joined.repeated is not None or not joined.leads.any():
         return False
     needs_one_axis = options.resample or options.periods or select.get("season") is not None
-    return bool(needs_one_axis) or joined.time.runs[-1] == 0
+    return is_wanted or bool(needs_one_axis) or joined.time.runs[-1] == 0
 
 
 def find_lead_dim(array: xr.DataArray, time_dim: str) -> str | None:
@@ -129,8 +130,8 @@ def _find_lead_positions(lead: xr.DataArray, wanted: Any) -> Array:
     unit = leads.find_unit(lead)
 
     wanted_number = parse_number(wanted)
-    if wanted_number is None and unit is not None and unit.days:
-        wanted_number = parse_days("step", wanted) / unit.days
+    if wanted_number is None and unit is not None:
+        wanted_number = _count_units(wanted, unit)
     if wanted_number is not None:
         positions = np.flatnonzero(np.isclose(numbers, wanted_number))
         if positions.size:
@@ -140,6 +141,29 @@ def _find_lead_positions(lead: xr.DataArray, wanted: Any) -> Array:
     unit_name = "hours" if lead.dtype.kind == "m" else lead.attrs.get("units", "")
     choices = f"{listed} {unit_name}".strip()
     raise InputError(f"The data have no step {wanted!r}. They have {choices}.")
+
+
+def _count_units(duration: Any, unit: leads.LeadUnit) -> float | None:
+    """Return a duration such as "6h" or "2 months" in a lead's unit, or None if it is in none."""
+    match = re.fullmatch(r"([\d.]+) ?([A-Za-z]+)", str(duration).strip())
+    number = match and parse_number(match[1])
+    if number == 0:
+        return 0
+    if unit.days:
+        return parse_days("step", duration) / unit.days
+
+    its_unit = match and leads.find_unit(xr.DataArray(0, attrs={"units": match[2]}))
+    return (
+        number * its_unit.months / unit.months if number and its_unit and its_unit.months else None
+    )
+
+
+def date_means_over_leads(part: Part, options: Options) -> Part:
+    """Return a variable whose leads are to be averaged, dated by the period that they cover."""
+    forecast = part.forecast
+    if forecast is None or forecast.lead_dim not in options.averaged_dims:
+        return part
+    return replace(part, time=reading.with_mean_over_leads(part.time, forecast), forecast=None)
 
 
 def join_into_valid_times(part: Part, dim: str, may_sample: bool) -> Part:

@@ -41,7 +41,8 @@ def make_opener(
         period, _ = selection.period_and_step(select)
     member_dim = _member_dimension(options)
     named_dims = [options.dim] if isinstance(options.dim, str) else options.dim or ()
-    needs_leads = options.accumulated or any(map(leads.is_forecast_dimension, named_dims))
+    names_leads = "step" in select or any(map(leads.is_forecast_dimension, named_dims))
+    needs_leads = options.accumulated or names_leads
     datasets: dict[str, xr.Dataset] = {}  # by group
 
     def dataset_for(name: str) -> xr.Dataset:

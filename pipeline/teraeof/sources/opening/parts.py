@@ -167,6 +167,7 @@ def select_and_reduce(
     whole, select = forecasts.take_lead(whole, select)
     if whole.joined_dim:
         whole = forecasts.join_into_valid_times(whole, whole.joined_dim, may_sample)
+    whole = forecasts.date_means_over_leads(whole, options)
     whole = _attach_sample_time(forecasts.note_unread_leads(whole, options))
 
     _check_days_are_known(whole.time, select, options)

@@ -12,7 +12,7 @@ import numpy as np
 from teraeof.arrays import Array
 from teraeof.cf.time import reading
 from teraeof.cf.time.axis import TimeAxis
-from teraeof.cf.time.periods import Periods, group_into_periods, parse_rule
+from teraeof.cf.time.periods import Periods, carry_leads, group_into_periods, parse_rule
 from teraeof.errors import InputError
 from teraeof.options import Options
 from teraeof.sources import parsing, selection
@@ -102,7 +102,7 @@ def _average_complete_periods(part: Part, periods: Periods, weight_by_days: bool
     boundaries = np.r_[0, np.cumsum(n_dates[is_complete])]  # between the periods' dates
 
     weights: tuple[Array, ...] = ()
-    days = trimmed.time.lengths
+    days = trimmed.time.days_represented
     if weight_by_days and np.ptp(days) > 0:  # days and instants count alike anyway
         weights = (days.reshape([-1 if other == dim else 1 for other in part.dims]),)
     reader, chunk_edges = make_mean_reader(trimmed, bins={dim: boundaries}, weights=weights)
@@ -112,10 +112,7 @@ def _average_complete_periods(part: Part, periods: Periods, weight_by_days: bool
     unchanged_coords = coordinates_without(part.array, [dim])
     means = make_reduced_part(trimmed, reader, chunk_edges, coords=[unchanged_coords, new_labels])
 
-    # Several leads were averaged over their starts, so their valid times must be found again.
-    forecast = reading.find_forecast(means.array, time, None) if part.time.leads else None
-    if forecast is not None:
-        time = reading.with_forecast(time, forecast, part.sample_dims)
+    time = carry_leads(time, trimmed.time, boundaries)
     return replace(
         means,
         array=reading.attach_sample_time(means.array, time),
