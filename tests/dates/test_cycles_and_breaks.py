@@ -156,3 +156,41 @@ def test_uneven_bounds_are_stored_and_put_back(tmp_path):
     )
     te.eof(dekads, "all", variable="sst", anomaly="harmonic", detrend=True).save(tmp_path / "r.nc")
     np.testing.assert_allclose(te.load(tmp_path / "r.nc").reconstruct(), MONTHS, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "dates", [["2001-03-01", "2004-09-01"], ["2001-03-10", "2002-09-12", "2005-04-11"]]
+)
+def test_a_few_chosen_days_are_not_taken_for_months(dates):
+    result = te.eof(WITH_CYCLE, 2, anomaly="harmonic")
+    xr.testing.assert_allclose(
+        result.project(WITH_CYCLE.sel(time=dates)), result.pcs.sel(time=dates)
+    )
+
+
+def test_stamps_that_could_be_years_are_pointed_out():
+    with pytest.warns(te.DataWarning, match="2000-01-01 is taken for Jan 2000"):
+        te.eof(MONTHS, 1, anomaly="month").project(MONTHS.resample(time="YS").mean())
+
+
+def test_only_harmonics_serve_longer_means():
+    quarters = with_bounds(WITH_CYCLE.resample(time="QS").mean(), "start", months=3)
+    for anomaly in ("month", "dayofyear"):
+        with pytest.raises(te.InputError, match=r"means such as of Jan–Mar 2001.*harmonic"):
+            te.eof(WITH_CYCLE, 1, anomaly=anomaly).project(quarters)
+    result = te.eof(WITH_CYCLE, 1, anomaly="harmonic")
+    expected = result.pcs.resample(time="QS").mean()
+    np.testing.assert_allclose(result.project(quarters), expected, atol=0.004 * 30)
+
+
+@pytest.mark.filterwarnings("error:Left out")
+@pytest.mark.parametrize("days", [(1, 11, 21), (1, 16)])
+def test_the_last_month_of_dekads_is_complete(days):
+    data = DAYS[DAYS.time.dt.day.isin(days)]
+    assert_same_modes(te.eof(data, 2, resample="MS"), te.eof(data.resample(time="MS").mean(), 2))
+
+
+def test_monthly_means_of_one_day_are_weighted_by_their_months():
+    options = {"resample": "QS", "weight_by_days": True}
+    found = te.eof(with_bounds(MONTHS, "start", "D"), 2, **options)
+    assert_same_modes(found, te.eof(MONTHS, 2, **options))

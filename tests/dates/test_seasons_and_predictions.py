@@ -121,3 +121,16 @@ def test_every_summary_states_the_lead(data, lag, words):
     result = te.mca(data, data, 2, lag=lag)
     assert words in repr(result)
     assert words in result.rotate()._repr_html_()
+
+
+def test_a_december_stamp_that_is_paired_with_the_next_year_is_pointed_out():
+    decembers = restamped(RIGHT[10:-2].resample(time="YS").mean(), months=11)
+    with pytest.warns(te.DataWarning, match="1981-12-01 is paired with 1982-01-01"):
+        te.mca(decembers, RIGHT, 1, right_options={"resample": "YS"})
+
+
+def test_days_that_were_paired_with_months_predict_day_by_day():
+    daily = small(730, freq="D")
+    with pytest.warns(te.DataWarning, match="single steps of the finer"):
+        result = te.cca(daily, daily.resample(time="MS").mean(), 1, n_eofs=2)
+    np.testing.assert_array_equal(result.predict(daily).time, daily.time)

@@ -9,7 +9,7 @@ import xarray as xr
 
 import teraeof as te
 from oracle import assert_close
-from samples import small
+from samples import small, with_bounds
 
 pytestmark = pytest.mark.filterwarnings("ignore:(Left out|The filter loses)")
 
@@ -24,6 +24,8 @@ FITTED_DATA = {
     "seasons": MONTHS,
     "winter": MONTHS[MONTHS.time.dt.month.isin([11, 12, 1, 2, 3])],
     "lead": MONTHS.rename(time="init").assign_coords(lead=((), 1, {"units": "seasons"})),
+    "step": MONTHS.expand_dims(step=pd.to_timedelta([24, 48], "h"), axis=1),
+    "day-bounds": with_bounds(MONTHS, "start", "D"),
     "local": pd.DataFrame(MONTHS.values.reshape(96, -1), LOCAL_DATES).add_prefix("s"),
     "numbers": MONTHS.assign_coords(time=YEARS),
 }

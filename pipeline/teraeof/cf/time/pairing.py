@@ -340,8 +340,10 @@ def _warn_of_doubtful_years(left: TimeAxis, right: TimeAxis, is_by_year: bool, l
     ]
     if is_by_year:
         true_years = [_to_digits(axis, _YEARLY)[0] for axis in (left, right)]
-        is_far = not lag and abs(measure_lead_in_months(left, right)) > _NEARLY_A_YEAR
-        if np.diff(stamped_years) != np.diff(true_years) or is_far:
+        lead = measure_lead_in_months(left, right)
+        is_far = not lag and abs(lead) > _NEARLY_A_YEAR
+        reaches_next_season = abs(lag) == 1 and 0 < lag * lead < 12  # as was surely meant
+        if (np.diff(stamped_years) != np.diff(true_years) and not reaches_next_season) or is_far:
             warn(
                 f"{describe_sample(left, 0)} is paired with {describe_sample(right, 0)}, since "
                 "seasons that do not overlap go by the year in which their middles lie. For "
@@ -349,10 +351,19 @@ def _warn_of_doubtful_years(left: TimeAxis, right: TimeAxis, is_by_year: bool, l
             )
         return
 
-    are_doubtful = left.is_doubtful and right.is_doubtful
-    is_on_new_year = left.days_of_year[0] == 1 or right.days_of_year[0] == 1
-    if are_doubtful and is_on_new_year and stamped_years[0] + lag != stamped_years[1]:
+    # A stamp on 1 December is taken for a winter, but may be that of its calendar year.
+    is_winter_with_a_year = any(
+        one.is_doubtful and not _is_of_calendar_years(one) and _is_of_calendar_years(other)
+        for one, other in ((left, right), (right, left))
+    )
+    if is_winter_with_a_year and stamped_years[0] + lag != stamped_years[1]:
         warn(
             f"{left.format(0)} is paired with {right.format(0)}, as one winter. If these are means "
             "of calendar years, stamp both in the same month, or give the time axes bounds."
         )
+
+
+def _is_of_calendar_years(axis: TimeAxis) -> bool:
+    """Return whether the first sample is from one new year to another."""
+    starts, ends, _ = _to_positions(axis.take([0]))
+    return bool(starts[0] % 12 == 0 and ends[0] % 12 == 0 and ends[0] > starts[0])

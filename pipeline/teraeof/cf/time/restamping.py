@@ -14,7 +14,7 @@ import xarray as xr
 from teraeof.cf.time import reading
 from teraeof.cf.time.arithmetic import DAY
 from teraeof.cf.time.axis import TimeAxis
-from teraeof.cf.time.intervals import Intervals, Stamping, find_step
+from teraeof.cf.time.intervals import Intervals, Stamping, find_step, infer_intervals
 
 _MAX_MINUTES = 288  # different times of day, which is every five minutes; more are no habit
 _LONGEST_MONTH_DAYS = 31
@@ -85,16 +85,24 @@ def read_by_habit(axis: TimeAxis, habit: Habit | None, may_move: bool) -> TimeAx
 def _is_stamped_alike(axis: TimeAxis, habit: Habit) -> bool:
     """Return whether an axis has the step, the days of the month and the times of day of a habit.
 
-    A longer step will do, as every third month of a monthly record has. But months are not taken
-    for single days.
+    A longer step will do, as every third month of a monthly record has. But a record of months
+    or seasons is not taken for single days.
     """
     step = find_step(axis.stamps, axis.calendar)
     has_same_step = abs(step.days - habit.step) < 0.1 * habit.step
-    could_be_subset = step.days > habit.step and bool(step.months) == bool(habit.days)
+    could_be_subset = step.days > habit.step and (
+        bool(habit.days) or not _is_record_of_months(axis)
+    )
     if step.size and not (has_same_step or could_be_subset):
         return False
     has_same_days = not habit.days or set(_days_of_month(axis)) <= set(habit.days)
     return has_same_days and bool(np.isin(axis.stamped_minutes, habit.minutes).all())
+
+
+def _is_record_of_months(axis: TimeAxis) -> bool:
+    """Return whether months or seasons follow each other, and are not just a few chosen dates."""
+    n_following = axis.follows(axis.size).sum()
+    return 0 < axis.step.months < 12 and bool(n_following >= max(2, axis.size / 3))
 
 
 def label_unlike(samples: xr.DataArray, fitted: TimeAxis) -> xr.DataArray:
@@ -128,6 +136,9 @@ def to_instants(axis: TimeAxis, fitted: TimeAxis | None) -> TimeAxis:
     """
     instants = axis.times
     if fitted is not None and fitted.is_dated and axis.is_dated:
+        # Of the fitted samples only the times were stored, so read a like record by those alone.
+        if axis.step.is_like(fitted.step):
+            axis = replace(axis, intervals=infer_intervals(axis.times, axis.require_dates()))
         are_short = all(one.lengths.max() <= _LONGEST_MONTH_DAYS for one in (axis, fitted))
         own_offset, fitted_offset = (
             float(np.mean(one.times - one.intervals.middles)) for one in (axis, fitted)

@@ -25,7 +25,9 @@ def find_targets(axis: TimeAxis, source: TimeAxis, target: TimeAxis) -> TimeAxis
 
     ``source`` and ``target`` are the dated axes of two fitted fields, pair by pair.
     """
-    if not (source.step.months and target.step.months):
+    # Single days may have been paired with months, where the two fields had different steps.
+    are_days = not source.is_whole_months and axis.size > 1 and not axis.step.months
+    if are_days or not (source.step.months and target.step.months):
         lead = measure_lead_in_seconds(source, target)
         if axis.size > 1 and not axis.step.is_like(source.step):
             return _move_by_seconds(axis, lead)
