@@ -9,7 +9,9 @@ import xarray as xr
 
 import teraeof as te
 from samples import assert_same_modes, saved, seasonal, small, with_bounds
+from teraeof.cf.time.arithmetic import Calendar
 from teraeof.cf.time.time_units import decode_dates
+from writings import CALENDARS
 
 DATA = seasonal(small())
 DATES = DATA.indexes["time"]
@@ -234,3 +236,15 @@ def test_a_table_of_pcs_has_one_form_of_date(tmp_path):
     result.to_csv(tmp_path / "pcs.csv")
     table = pd.read_csv(tmp_path / "pcs.csv", index_col="time", parse_dates=True)
     np.testing.assert_array_equal(table.index, result.pcs.time)
+
+
+@pytest.mark.filterwarnings("ignore::cftime.CFWarning")
+@pytest.mark.parametrize("name", CALENDARS)
+def test_dates_as_numbers_agree_with_cftime(name):
+    seconds = np.random.default_rng(0).integers(-(10**12), 10**12, 300).astype(float)
+    dates = cftime.num2date(seconds.astype(int), "seconds since 1970-01-01", name)
+    calendar = Calendar.of(dates)
+    np.testing.assert_array_equal(calendar.to_seconds(dates), seconds)
+    np.testing.assert_array_equal(calendar.to_dates(seconds), dates)
+    digits = [10_000 * date.year + 100 * date.month + date.day for date in dates]
+    np.testing.assert_array_equal(calendar.to_digits(seconds, 3), digits)

@@ -333,3 +333,8 @@ def test_gribs_totals_begin_where_it_says(hours_in_total, files, tmp_path):
     for accumulated in {True, hours_in_total > 1}:
         result = te.eof(paths, 2, accumulated=accumulated, resample="1D")
         assert_same_modes(result, daily_means(0, 4), rtol=1e-3)
+
+
+def test_totals_and_leads_are_read_on_a_cluster(client, tmp_path):
+    path = write_zarr(rain(totals=True)[1:-1], tmp_path / "a.zarr", {"time": 1, "step": 1})
+    assert_same_modes(te.eof(path, 2, accumulated=True, resample="1D"), daily_means(1, 9))

@@ -72,6 +72,13 @@ class Calendar:
             firsts = (months - _EPOCH_MONTH).astype("datetime64[M]")
             return firsts.astype("datetime64[s]").astype(np.int64).astype(float)
 
+        if self.name in _DAYS_PER_YEAR and self.has_year_zero:  # all years are like 1970
+            years, month_of_year = np.divmod(months - _EPOCH_MONTH, 12)
+            in_1970 = [_first_day_of_month(self, _EPOCH_MONTH + month) for month in range(12)]
+            return (
+                years * _DAYS_PER_YEAR[self.name] + np.array(in_1970, float)[month_of_year]
+            ) * DAY
+
         distinct_months, inverse = np.unique(months, return_inverse=True)
         with warnings.catch_warnings(action="ignore"):  # cftime remarks on years before 1
             days = [_first_day_of_month(self, month) for month in distinct_months.tolist()]
