@@ -9,7 +9,10 @@ import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
+from teraeof.cf.time.axis import TimeAxis
+from teraeof.cf.time.joining import unify_date_coordinates
 from teraeof.cf.time.labels import spell_alike, spell_briefly
+from teraeof.cf.time.reading import is_forecast
 from teraeof.cli import outputs
 from teraeof.cli.settings import Settings
 from teraeof.errors import InputError
@@ -36,6 +39,17 @@ class IndexFile:
         self._old_pcs: xr.DataArray | None = None  # the same as an array, unless the file is CSV
         if settings.append and store.exists(path, settings.storage_for_output(path)):
             self._read_existing()
+            self._check_stamped_alike(field.time)
+
+    def _check_stamped_alike(self, time: TimeAxis) -> None:
+        """Raise if the file has some of the source's days or months under other stamps."""
+        others = {self._date_of(row) for row in self._old_rows} - set(self._source_dates)
+        stamp = None if is_forecast(time) else time.find_other_stamp(sorted(others))
+        if stamp is not None:
+            raise InputError(
+                f"{locations.redact(self._path)} has the date {stamp}, which these data stamp "
+                "otherwise, so it would be there twice. Write it afresh with --overwrite."
+            )
 
     def _read_existing(self) -> None:
         """Load the PCs that the file holds, or raise if it is another kind of output."""
@@ -146,7 +160,7 @@ class IndexFile:
                 self._old_pcs.drop_vars(unshared_coords, errors="ignore"),
                 new_pcs.drop_vars(unshared_coords, errors="ignore"),
             ]
-            pcs = xr.concat(pieces, self.time_dim)
+            pcs = xr.concat(unify_date_coordinates(pieces), self.time_dim)
             order = np.argsort(pc_tables.labels_along(pcs, self.time_dim))
             pcs = pcs.isel({self.time_dim: order})
         outputs.write_dataset(pcs.to_dataset(), self._path, self._settings, title="index", stamp={})

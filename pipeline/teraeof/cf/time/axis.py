@@ -12,6 +12,7 @@ runs, such as the summer between two winters.
 """
 
 from collections.abc import Hashable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -399,6 +400,29 @@ class TimeAxis:
                     "nothing on it. Give numbers in the axis's own units."
                 ) from None
         return is_inside
+
+    def find_other_stamp(self, texts: Sequence[str]) -> str | None:
+        """Return one of some dates that lies within a sample's day or month, or None if none does.
+
+        The end of one sample is not taken for the start of the next, where the stamps are ends.
+        """
+        is_days = (self.lengths == 1).all()
+        is_months = self.is_whole_months and self.lengths.max() <= LONGEST_MONTH / DAY
+        if self.calendar is None or not (is_days or is_months):
+            return None
+        starts, ends = (self.calendar.to_digits(np.sort(edges)) for edges in self.intervals[:2])
+        if (self.stamps >= self.intervals.ends).any():
+            starts += 1
+
+        for text in texts:
+            with suppress(InputError):  # it is no date
+                digits, n_fields = time_labels.parse_date(text)
+                digits *= 100 ** (6 - n_fields)
+                if starts.searchsorted(digits, side="right") > ends.searchsorted(
+                    digits, side="right"
+                ):
+                    return text
+        return None
 
     @property
     def knows_only_months(self) -> bool:

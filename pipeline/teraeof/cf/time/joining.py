@@ -86,3 +86,29 @@ def unify_date_types(arrays: Sequence[Array]) -> list[Array]:
             array = cftime.num2date(seconds, "seconds since 1970-01-01", gregorian[0])
         unified.append(array)
     return unified
+
+
+def unify_date_coordinates(pieces: Sequence[xr.DataArray]) -> list[xr.DataArray]:
+    """Return arrays that have the same coordinates, with each one's dates of one type in all."""
+    unified = list(pieces)
+    for name, coordinate in pieces[0].coords.items():
+        if is_dated(coordinate):
+            dates = unify_date_types([piece[name].values for piece in pieces])
+            unified = [
+                piece.assign_coords({name: (piece[name].dims, values, piece[name].attrs)})
+                for piece, values in zip(unified, dates, strict=True)
+            ]
+    return unified
+
+
+def widen_dates(dataset: xr.Dataset) -> xr.Dataset:
+    """Return a dataset with its Gregorian dates as NumPy's, in a unit that reaches past 2262."""
+    wide = Calendar("proleptic_gregorian", np.dtype("datetime64[ms]"))
+    for name, variable in list(dataset.variables.items()):
+        if not is_dated(variable):
+            continue
+        calendar = Calendar.of(variable.values)
+        if calendar.name in calendars.GREGORIAN:
+            dates = wide.to_dates(calendar.to_seconds(variable.values))
+            dataset = dataset.assign({name: xr.Variable(variable.dims, dates, variable.attrs)})
+    return dataset

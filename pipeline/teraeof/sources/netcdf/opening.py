@@ -12,12 +12,13 @@ the period that are wanted, and ``interest.decode`` turns stored times into date
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import xarray as xr
 
 from teraeof.cf import axes, units
-from teraeof.cf.time import file_dates, leads
+from teraeof.cf.time import file_dates, joining, leads
 from teraeof.cf.time.forecasts import TOTAL_SINCE
 from teraeof.cf.time.labels import decode_times, is_dated
 from teraeof.cf.variables import UNDECODED_TIMES, promote_coordinates
@@ -132,16 +133,17 @@ def open_many_with_xarray(
         chunks = {dim: "auto" for dim in first.dims if axes.find_axis_kind(first[dim]) == "time"}
         first_attrs = {name: variable.attrs for name, variable in first.data_vars.items()}
 
-    def prepare(dataset: xr.Dataset) -> xr.Dataset:
+    def prepare(dataset: xr.Dataset, widen: bool = False) -> xr.Dataset:
         """Return one file's dataset, ready to be joined with the others.
 
         Positions and dates among its data variables become coordinates. Its times are decoded now,
         since each file may count from another epoch. A scalar time becomes a dimension, and the
-        fields are converted to the units of the first file.
+        fields are converted to the units of the first file. ``widen`` lets dates pass 2262.
         """
         dataset = tidy(dataset) if tidy else dataset
         dataset = _with_file_date(dataset, dataset.encoding.get("source", ""), interest)
         dataset = _expand_scalar_time(decode_times(dataset, interest.decode))
+        dataset = joining.widen_dates(dataset) if widen else dataset
         converted = {
             name: _convert_units(dataset, name, first_attrs[name])
             for name in axes.find_data_names(dataset)
@@ -150,8 +152,12 @@ def open_many_with_xarray(
         return dataset.assign(converted)
 
     settings |= _JOIN_IN_TIME
+    join = partial(xr.open_mfdataset, paths, chunks=chunks, **settings)
     try:
-        return xr.open_mfdataset(paths, chunks=chunks, preprocess=prepare, **settings)
+        try:
+            return join(preprocess=prepare)
+        except TypeError:  # xarray gives the files after the year 2262 another type of date
+            return join(preprocess=partial(prepare, widen=True))
     except InputError:
         raise
     except ValueError as error:
