@@ -1,5 +1,7 @@
 """Cycles are means over intervals, and nothing reaches across a break or beyond a season."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -194,3 +196,14 @@ def test_monthly_means_of_one_day_are_weighted_by_their_months():
     options = {"resample": "QS", "weight_by_days": True}
     found = te.eof(with_bounds(MONTHS, "start", "D"), 2, **options)
     assert_same_modes(found, te.eof(MONTHS, 2, **options))
+
+
+def test_a_checkpoint_of_a_filter_by_the_records_mean_month_is_refused(tmp_path):
+    options = {"periods": ("365D", None), "checkpoint": tmp_path / "c"}
+    te.eof(MONTHS, 1, **options)
+    header = tmp_path / "c/teraeof-checkpoint.json"
+    stored = json.loads(header.read_text())
+    del stored["run"]["the filter's month"]
+    header.write_text(json.dumps(stored))
+    with pytest.raises(te.InputError, match="the filter's month was None"):
+        te.eof(MONTHS, 1, **options)

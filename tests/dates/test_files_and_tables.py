@@ -248,3 +248,33 @@ def test_dates_as_numbers_agree_with_cftime(name):
     np.testing.assert_array_equal(calendar.to_dates(seconds), dates)
     digits = [10_000 * date.year + 100 * date.month + date.day for date in dates]
     np.testing.assert_array_equal(calendar.to_digits(seconds, 3), digits)
+
+
+def test_a_counter_beside_dates_can_still_be_selected_by():
+    dataset = DATA.assign_coords(time=np.arange(48)).to_dataset().assign(BESIDE["fields"])
+    for period, rows in (((10, 40), slice(10, 41)), ((2001, 2002), slice(12, 36))):
+        found = te.eof(dataset, 2, variable="sst", select={"time": period})
+        assert_same_modes(found, te.eof(DATA[rows], 2))
+
+
+def test_an_axis_of_years_stays_one_beside_its_month():
+    years = DATA.assign_coords(time=np.arange(1950, 1998))
+    julys = years.assign_coords(year=years.time, month=("time", np.full(48, 7)))
+    assert te.mca(julys, years, 1).correlations.item() == pytest.approx(1)
+
+
+def save_from_2261(path, rows=slice(None), columns=slice(None)):
+    attrs = {"units": "days since 2200-01-01"}
+    days = cftime.date2num(
+        xr.date_range("2261", periods=48, freq="MS", use_cftime=True).values, **attrs
+    )
+    return saved(DATA.assign_coords(time=("time", days, attrs))[rows, :, columns], path)
+
+
+def test_tiles_are_joined_past_2262(tmp_path):
+    for first in (0, 12, 24, 36):
+        for west in (0, 4):
+            save_from_2261(
+                tmp_path / f"{first}-{west}.nc", slice(first, first + 12), slice(west, west + 4)
+            )
+    assert_same_modes(te.eof(tmp_path, 2, **OPTIONS), EXPECTED)

@@ -294,6 +294,19 @@ def test_a_mean_over_leads_belongs_to_their_period():
     assert "neither leads: Feb–Apr 2000 goes with Mar 2000" in repr(result)
 
 
+def test_a_season_is_not_lost_in_a_mean_over_leads():
+    autumns = AHEAD[9::12]  # valid from November to January
+    with pytest.raises(te.InputError, match="resample='YS' instead of average"):
+        te.eof(autumns, 1, select={"season": "DJF"}, average="lead")
+    found = te.eof(autumns, 1, select={"season": "DJ"}, resample="YS").eigenvalues
+    np.testing.assert_allclose(found, te.eof(autumns[:, 1:], 1, average="lead").eigenvalues)
+
+
+def test_other_durations_beside_plain_times_are_no_leads():
+    lagged = hindcast(MONTHS, np.arange(60), [0, 1], ("tau", [0, 30], {"units": "days"}), "time")
+    assert te.eof(lagged, 1, select={"season": "JJA"}).eofs.sizes["tau"] == 2
+
+
 def test_means_over_starts_are_valid_when_their_forecasts_are():
     result = te.eof(AHEAD[10::12], 1, dim=["lead", "init"], resample="YS")
     assert result.pcs.sample_time.dt.month[:, 0].values.tolist() == [12, 1, 2]

@@ -46,7 +46,7 @@ def test_the_stamps_stay_and_the_true_dates_come_along(tmp_path):
         np.testing.assert_allclose(result.project(same), expected.pcs)
     np.testing.assert_allclose(result.reconstruct(), expected.reconstruct())
     np.testing.assert_allclose(te.regress(DATA, result.pcs), te.regress(DATA, expected.pcs))
-    with pytest.warns(te.DataWarning, match="2000-02-01 stands for 2000-01"):
+    with pytest.warns(te.DataWarning, match="2000-02-01 stands for Jan 2000"):
         np.testing.assert_allclose(result.project(xr.load_dataset(path).sst), expected.pcs)
     with pytest.warns(te.DataWarning, match="as in CESM"):
         te.eof(xr.load_dataset(path).sst, 1)

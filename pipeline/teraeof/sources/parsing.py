@@ -26,6 +26,11 @@ def parse_number(text_or_number: Any) -> float | None:
     return value if np.isfinite(value) else None
 
 
+def is_duration(period: Any) -> bool:
+    """Return whether a period is given as a length of time, and not as a count of steps or None."""
+    return period is not None and parse_number(period) is None
+
+
 def parse_days(name: str, duration: Any) -> float:
     """Return a positive duration, such as "6h", "20D" or a timedelta, in days.
 

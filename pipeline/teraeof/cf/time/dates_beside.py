@@ -34,7 +34,9 @@ def join_date_fields(dataset: xr.Dataset, dim: str) -> xr.Dataset:
         if variable.dims == (dim,) and _find_field(str(name))
     }
     dates = make_dates(columns, dataset[dim].attrs)
-    if dates is None:
+    # One month of each year is dated well enough by an axis of years, and pairs by those.
+    within_year = [values for name, values in columns.items() if _find_field(name) != "year"]
+    if dates is None or (len(dates) > 1 and all(len(set(one)) == 1 for one in within_year)):
         return dataset
     date = xr.Variable(dim, dates, {"long_name": _MADE_OF_FIELDS})
     return dataset.set_coords(list(columns)).assign_coords({MADE_DATE: date})

@@ -18,7 +18,7 @@ from teraeof.cf.time.labels import is_dated
 
 # Patterns for names in lower case, without underscores.
 _LEAD_NAMES = (
-    r"step|tau|horizon|fhr|fhour|(forecast|fcst)?lead(time)?s?(hour|day|week|month|year)?s?"
+    r"step|fhr|fhour|(forecast|fcst)?lead(time)?s?(hour|day|week|month|year)?s?"
     r"|(forecast|fcst|fc)(period|step|hour|day|week|month|year|time\d)s?|predictiontimedelta"
 )
 _START_NAMES = (

@@ -27,6 +27,7 @@ from teraeof.sources.field import Field, Source
 from teraeof.sources.identity import identify_source
 from teraeof.sources.locations import StorageOptions
 from teraeof.sources.opening.variables import open_field
+from teraeof.sources.parsing import is_duration, parse_range
 from teraeof.storage.checkpoints import TERMS_KEY, Checkpoint, has_terms_at_stamps
 from teraeof.storage.encoding import encode_dataset, to_json_types, unset_later_fields
 from teraeof.weights.metric import Metric, build_metric
@@ -144,6 +145,15 @@ class Opened:
                 metadata["each sample's time"] = time_meaning
         if self.preparation.terms.over_intervals:
             metadata[TERMS_KEY] = "over each sample's interval"
+        # Earlier releases measured such a filter by the record's mean month, and so had other data.
+        periods = self.options.periods
+        step = self.field.time.step
+        if (
+            periods is not None
+            and step.months
+            and any(map(is_duration, parse_range("periods", periods)))
+        ):
+            metadata["the filter's month"] = f"{step.days / step.months:g} days"
         return metadata
 
     def journal(self, analysis: str, arguments: Mapping[str, Any]) -> Journal:

@@ -133,7 +133,7 @@ def _read_by_habit(record: Record, name: str, part: Part, habit: Habit | None) -
     if time.is_whole_months and (time.months != own_time.months).any():
         return part.with_note(
             f"The bounds of {time.name} are not with {part.name}, so its stamps are read as the "
-            f"fitted ones were: {stamp} stands for {time.format(0)[: len('YYYY-MM')]}. "
+            f"fitted ones were: {stamp} stands for {describe_sample(time, 0)}. "
             "To be sure, pass the path, or the whole Dataset."
         )
 

@@ -20,7 +20,7 @@ from teraeof.cf.time.strides import Stride
 from teraeof.errors import InputError
 from teraeof.options import Options
 from teraeof.sources.field import Part
-from teraeof.sources.parsing import parse_days, parse_number
+from teraeof.sources.parsing import parse_days, parse_number, parse_season
 from teraeof.sources.reductions.leads import join_leads, take_differences
 
 VALID_TIME = "valid_time"  # as a sample dimension, it asks for the leads to be joined
@@ -163,7 +163,18 @@ def date_means_over_leads(part: Part, options: Options) -> Part:
     forecast = part.forecast
     if forecast is None or forecast.lead_dim not in options.averaged_dims:
         return part
-    return replace(part, time=reading.with_mean_over_leads(part.time, forecast), forecast=None)
+    time = reading.with_mean_over_leads(part.time, forecast)
+
+    season = (options.select or {}).get("season")
+    if season is not None:
+        months = parse_season(season)
+        in_season = time.take(np.isin(time.months, months))
+        if in_season.size and not set(in_season.covered_months) <= set(months):
+            raise InputError(
+                f"The mean over {forecast.lead_dim} has months outside the season. For the mean of "
+                "the leads within it, pass resample='YS' instead of average."
+            )
+    return replace(part, time=time, forecast=None)
 
 
 def join_into_valid_times(part: Part, dim: str, may_sample: bool) -> Part:

@@ -6,6 +6,7 @@ levels and a box, and then *reducing*: wrapping its reader in any means or filte
 
 from collections.abc import Mapping
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -170,6 +171,7 @@ def select_and_reduce(
     whole = forecasts.date_means_over_leads(whole, options)
     whole = _attach_sample_time(forecasts.note_unread_leads(whole, options))
 
+    whole = _count_if_selected_by_number(whole, select)
     _check_days_are_known(whole.time, select, options)
     part = whole.isel(selection.select_samples(whole.time, select))
     part = replace(part, stride=selection.find_stride(whole.time, select))
@@ -206,6 +208,24 @@ def _attach_sample_time(part: Part) -> Part:
         "1 February. If each stands at the end of its month, as in CESM, all are taken a month "
         "late. Pass the path, or the whole Dataset with variable=."
     )
+
+
+def _count_if_selected_by_number(part: Part, select: Mapping[str, Any]) -> Part:
+    """Return the part on its axis of numbers, if the period is given in those and not in dates.
+
+    That can be so where the dates are in another coordinate beside a counter.
+    """
+    counter = part.array[part.time.dim]
+    has_counter = counter.name in part.array.coords and counter.dtype.kind in "iuf"
+    if "time" not in select or not has_counter or part.time.name == counter.name:
+        return part
+    period, _ = selection.period_and_step(select)
+    ends = [end for end in period if end is not None]
+    is_counted = all(isinstance(end, Real) and end <= counter.values.max() for end in ends)
+    if not ends or not is_counted or np.isin(ends, part.time.years).any():
+        return part
+    array = part.array.drop_vars([part.time.name, time_labels.SAMPLE_TIME], errors="ignore")
+    return replace(part, array=array, time=reading.axis_of_numbers(counter))
 
 
 def _check_no_interval_repeats(part: Part) -> None:
