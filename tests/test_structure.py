@@ -1,6 +1,7 @@
 """Rules of docs/reference/architecture.md that the linters cannot see."""
 
 import ast
+import functools
 from collections import Counter
 from pathlib import Path
 
@@ -9,9 +10,14 @@ import teraeof as te
 PACKAGE = Path(te.__file__).parent
 
 
+@functools.cache
+def parsed(file):
+    return list(ast.walk(ast.parse(file.read_text(encoding="utf-8"))))
+
+
 def nodes(files, kind):
     for file in files:
-        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+        for node in parsed(file):
             if isinstance(node, kind):
                 yield file, node
 

@@ -287,6 +287,7 @@ def test_a_bounded_fill_of_every_date(run):
 
 
 @pytest.mark.parametrize("call,is_frozen", [("main()", True), ("main(sys.argv[1:])", False)])
+@pytest.mark.slow
 def test_only_our_own_process_has_its_imports_frozen(call, is_frozen, practice_files):
     script = (
         "import gc, sys; from teraeof.cli.main import main; before = gc.get_freeze_count(); "

@@ -19,6 +19,7 @@ def test_appending_keeps_one_form_of_date(run):
     np.testing.assert_array_equal(table.index, data.time[:4])
 
 
+@pytest.mark.slow
 def test_flags_for_names_totals_and_days(run):
     months = small(36)
     totals = months.cumsum("time").rename(time="lead")

@@ -139,6 +139,7 @@ def test_a_comparison_job_runs_again_when_a_model_changes(run, modes, kind):
         ("project r.zarr a.zarr --baseline own --out i.csv --append", "changes the earlier"),
     ],
 )
+@pytest.mark.slow
 def test_mistakes_are_named_and_nothing_is_written(run, modes, line, says):
     te.mca(field(), field(), 2).save("m.nc")
     Path("mine.png").write_bytes(b"mine")

@@ -240,6 +240,7 @@ def test_a_table_of_pcs_has_one_form_of_date(tmp_path):
 
 @pytest.mark.filterwarnings("ignore::cftime.CFWarning")
 @pytest.mark.parametrize("name", CALENDARS)
+@pytest.mark.slow
 def test_dates_as_numbers_agree_with_cftime(name):
     seconds = np.random.default_rng(0).integers(-(10**12), 10**12, 300).astype(float)
     dates = cftime.num2date(seconds.astype(int), "seconds since 1970-01-01", name)

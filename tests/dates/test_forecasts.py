@@ -101,7 +101,7 @@ def daily_means(first=0, last=10):
     return te.eof(means[first:last], 2)
 
 
-@pytest.mark.parametrize("form", ["memory", "dask", "transposed", "zarr"])
+@pytest.mark.parametrize("form", ["memory", slow("dask"), slow("transposed"), slow("zarr")])
 def test_starts_and_steps_give_daily_means(form, layout, tmp_path):
     source = {
         "memory": rain,
@@ -183,7 +183,7 @@ def one_start(ahead, number, form):
 
 
 @pytest.mark.parametrize("form", ["leads", "valid times beside", "valid times", "days", "named"])
-@pytest.mark.parametrize("n_members", [1, 2])
+@pytest.mark.parametrize("n_members", [1, slow(2)])
 def test_a_file_for_each_start_is_a_hindcast(form, n_members, tmp_path):
     starts, leads = np.arange(0, 60, 12), np.arange(14)
     ahead = hindcast(MONTHS, starts, leads, ("lead", leads, {"units": "months"}))
@@ -331,7 +331,8 @@ def test_step_is_a_lead_in_files_that_do_not_overlap(tmp_path):
 
 
 @pytest.mark.parametrize("hours_in_total", [1, 6, 24])
-@pytest.mark.parametrize("files", ["one", "by start", slow("by step")])
+@pytest.mark.parametrize("files", ["one", "by start", "by step"])
+@pytest.mark.slow
 def test_gribs_totals_begin_where_it_says(hours_in_total, files, tmp_path):
     amounts = HOURS.values[:96]
     totals = amounts.reshape(-1, hours_in_total, 5, 8).cumsum(1).reshape(amounts.shape)
@@ -348,6 +349,7 @@ def test_gribs_totals_begin_where_it_says(hours_in_total, files, tmp_path):
         assert_same_modes(result, daily_means(0, 4), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_totals_and_leads_are_read_on_a_cluster(client, tmp_path):
     path = write_zarr(rain(totals=True)[1:-1], tmp_path / "a.zarr", {"time": 1, "step": 1})
     assert_same_modes(te.eof(path, 2, accumulated=True, resample="1D"), daily_means(1, 9))

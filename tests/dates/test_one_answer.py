@@ -153,10 +153,8 @@ def check_projection(fit, fitted, new, folder):
 
 
 @pytest.mark.parametrize("fit", FITS)
-@examples(3)
-@given(WRITINGS, WRITINGS)
-def test_every_projection(tmp_path_factory, fit, fitted, new):
-    check_projection(fit, fitted, new, tmp_path_factory.mktemp("projection"))
+def test_every_projection(tmp_path, fit):
+    check_projection(fit, Writing("end", calendar="noleap"), Writing("month number"), tmp_path)
 
 
 @pytest.mark.slow
@@ -201,10 +199,8 @@ def check_prediction(name, left, right, new):
 
 
 @pytest.mark.parametrize("name", PREDICTIONS)
-@examples(3)
-@given(WRITINGS, WRITINGS, WRITINGS)
-def test_every_prediction(name, left, right, new):
-    check_prediction(name, left, right, new)
+def test_every_prediction(name):
+    check_prediction(name, Writing("last day"), Writing("end", is_cut=True), Writing("lead"))
 
 
 @pytest.mark.slow

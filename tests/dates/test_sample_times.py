@@ -6,14 +6,14 @@ import pytest
 import xarray as xr
 
 import teraeof as te
-from samples import assert_same_modes, saved, seasonal, slow, small, with_bounds
+from samples import assert_same_modes, saved, seasonal, small, with_bounds
 
 DATA = seasonal(small())
 WINTERS = small(20, start="1980-12-01", freq="YS-DEC")
 
 
 @pytest.mark.filterwarnings("ignore:Left out")
-@pytest.mark.parametrize("stamp", ["start", slow("middle"), "end"])
+@pytest.mark.parametrize("stamp", ["start", "middle", "end"])
 @pytest.mark.parametrize(
     "options",
     [
@@ -24,6 +24,7 @@ WINTERS = small(20, start="1980-12-01", freq="YS-DEC")
     ],
     ids=["season", "years", "resample", "base"],
 )
+@pytest.mark.slow
 def test_months_come_from_the_bounds(stamp, options, tmp_path):
     dataset = with_bounds(DATA, stamp)
     for month in range(48):  # as CESM writes them, and each with an epoch of its own

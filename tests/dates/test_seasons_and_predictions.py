@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import teraeof as te
-from samples import small, with_bounds
+from samples import slow, small, with_bounds
 
 pytestmark = pytest.mark.filterwarnings("ignore:Left out")
 
@@ -38,7 +38,7 @@ WAYS = {
 
 
 @pytest.mark.filterwarnings("ignore:.*the year in which their middles lie")
-@pytest.mark.parametrize("autumn", WAYS)
+@pytest.mark.parametrize("autumn", ["start", slow("middle"), slow("last day"), "end with bounds"])
 @pytest.mark.parametrize("winter", WAYS)
 def test_the_next_winter_is_one_lag_on(autumn, winter):
     winters = WAYS[winter](WINTERS)

@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import teraeof as te
-from samples import assert_same_modes, saved, seasonal, small
+from samples import assert_same_modes, saved, seasonal, slow, small
 from teraeof.cf.time import time_units
 
 DATA = seasonal(small())
@@ -53,7 +53,7 @@ AXES = {
 }
 
 
-@pytest.mark.parametrize("form", AXES)
+@pytest.mark.parametrize("form", [*list(AXES)[::2], *map(slow, list(AXES)[1::2])])
 def test_every_form_gives_the_true_months(form, tmp_path):
     data = DATA.assign_coords(time=("time", *AXES[form]))
     options = {"anomaly": "month", "select": {"season": "DJF", "time": ("2001", None)}}

@@ -78,6 +78,7 @@ def small_reference():
 @pytest.mark.parametrize(
     "chunks", [{"time": 8}, slow({"lat": 4, "lon": 16}), {"time": 100, "lat": 24, "lon": 24}]
 )
+@pytest.mark.slow
 def test_reads_of_the_archive(small_reference, chunks, tmp_path):
     path, dense = (
         write_zarr(small_reference, tmp_path / "a.zarr", chunks),

@@ -79,6 +79,7 @@ def test_means_and_ensembles_without_a_name_of_xarray(constant, folder, tmp_path
 
 
 @pytest.mark.parametrize("constant", constants_of(dask_graphs))
+@pytest.mark.slow
 def test_without_a_name_of_dask(constant, folder, monkeypatch):
     values = stored_values(folder)
     path = folder / "a.zarr"
