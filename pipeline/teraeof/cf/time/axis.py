@@ -27,7 +27,7 @@ from teraeof.cf.time.intervals import Intervals, Step, are_whole_months, find_st
 from teraeof.cf.time.time_units import SOURCE_MONTH_LENGTHS
 from teraeof.errors import InputError
 
-_LONGEST_UNBROKEN_STEP = 1.5  # in nominal steps; a longer one is nearer to two steps than to one
+LONGEST_UNBROKEN_STEP = 1.5  # in nominal steps; a longer one is nearer to two steps than to one
 _SHORTEST_EVEN_STEP = 0.5  # in nominal steps
 _BREAK_STEPS = 10  # a pause is a break if it is this many times as long as the steps around it
 _MINUTES_PER_DAY = 1440
@@ -189,7 +189,7 @@ class TimeAxis:
     def runs(self) -> Array:
         """The number of each sample's run, from 0. A run also ends where the axis turns back."""
         steps = self._steps_taken
-        begins_run = (steps > _LONGEST_UNBROKEN_STEP) | (steps <= 0)
+        begins_run = (steps > LONGEST_UNBROKEN_STEP) | (steps <= 0)
         return np.concatenate([[0], np.cumsum(begins_run)])
 
     def follows(self, n_samples: int) -> Array:
@@ -221,7 +221,7 @@ class TimeAxis:
         if self.calendar is not None:
             month_after = self.calendar.months_of(self.intervals.ends[order[:-1]] - 1) + 1
             skips_season = ~np.isin(month_after % 12 + 1, self.covered_months)
-            is_break |= (steps > _LONGEST_UNBROKEN_STEP) & skips_season
+            is_break |= (steps > LONGEST_UNBROKEN_STEP) & skips_season
 
         stretches = np.empty(self.size, int)
         stretches[order] = np.concatenate([[0], np.cumsum(is_break)])
@@ -275,6 +275,13 @@ class TimeAxis:
     def _in_days(self, times: Array) -> Array:
         """Return seconds as days, and the numbers of an axis without dates as they are."""
         return times / DAY if self.is_dated else times
+
+    @property
+    def positions(self) -> Intervals:
+        """The intervals in months and their fractions, which are alike in all calendars."""
+        calendar = self.require_dates()
+        starts, ends, _ = self.intervals
+        return Intervals(calendar.to_positions(starts), calendar.to_positions(ends))
 
     @cached_property
     def is_whole_months(self) -> bool:

@@ -16,7 +16,13 @@ from teraeof.arrays import Array
 from teraeof.cf.time import bounds, leads, time_units
 from teraeof.cf.time import labels as time_labels
 from teraeof.cf.time.arithmetic import DAY, LONGEST_MONTH, Calendar
-from teraeof.cf.time.intervals import Intervals, find_step, infer_intervals, of_days, of_months
+from teraeof.cf.time.intervals import (
+    Intervals,
+    find_step,
+    infer_intervals_by_lead,
+    of_days,
+    of_months,
+)
 
 # What cfgrib's attributes call values that are over the period up to the lead.
 _GRIB_PERIOD_TYPES = ("accum", "avg", "max", "min")
@@ -199,12 +205,7 @@ class Forecast:
             if are_months_apart:
                 return of_months(calendar.months_of(flat_times), 1, calendar)
 
-        by_lead = [infer_intervals(row, calendar) for row in times]
-        return Intervals(
-            np.concatenate([intervals.starts for intervals in by_lead]),
-            np.concatenate([intervals.ends for intervals in by_lead]),
-            any(intervals.are_doubtful for intervals in by_lead),
-        )
+        return infer_intervals_by_lead(times, calendar)
 
 
 def find_periods_before(array: xr.DataArray, labels: xr.DataArray, ends: Array) -> Intervals | None:
@@ -212,11 +213,11 @@ def find_periods_before(array: xr.DataArray, labels: xr.DataArray, ends: Array) 
 
     Each begins at the valid time before it, but not before its own start. ``ends`` are in seconds.
     """
+    if array.attrs.get("GRIB_stepType") not in _GRIB_PERIOD_TYPES or (np.diff(ends) <= 0).any():
+        return None
     lead = leads.find_lead(array, labels.name)
     unit = None if lead is None else leads.find_unit(lead)
     if lead is None or unit is None or lead.dims != labels.dims or not unit.seconds:
-        return None
-    if array.attrs.get("GRIB_stepType") not in _GRIB_PERIOD_TYPES or (np.diff(ends) <= 0).any():
         return None
 
     step = find_step(ends, calendar=None).size

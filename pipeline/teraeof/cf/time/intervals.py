@@ -173,6 +173,16 @@ def infer_intervals(times: Array, calendar: Calendar) -> Intervals:
     return of_days(times)
 
 
+def infer_intervals_by_lead(times: Array, calendar: Calendar) -> Intervals:
+    """Return the intervals of leads × starts, flattened. Each lead's are inferred by themselves."""
+    by_lead = [infer_intervals(row, calendar) for row in times]
+    return Intervals(
+        np.concatenate([intervals.starts for intervals in by_lead]),
+        np.concatenate([intervals.ends for intervals in by_lead]),
+        any(intervals.are_doubtful for intervals in by_lead),
+    )
+
+
 def _infer_months(times: Array, step: int, calendar: Calendar) -> Intervals:
     """Return the intervals of stamps that are ``step`` months apart.
 

@@ -13,11 +13,7 @@ _MONTH_NAMES = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "
 
 def measure_lead_in_months(left: TimeAxis, right: TimeAxis) -> float:
     """Return the usual months from the middle of a left sample to that of its right partner."""
-    left_middles, right_middles = (
-        axis.require_dates().to_positions(np.array(axis.intervals[:2])).mean(axis=0)
-        for axis in (left, right)
-    )
-    return float(np.median(right_middles - left_middles))
+    return float(np.median(right.positions.middles - left.positions.middles))
 
 
 def measure_lead_in_seconds(left: TimeAxis, right: TimeAxis) -> float:

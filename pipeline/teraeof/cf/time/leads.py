@@ -106,8 +106,9 @@ def find_lead(array: xr.DataArray, time_name: Hashable) -> xr.DataArray | None:
     for name, coordinate in array.coords.items():
         if name == time_name or coordinate.ndim > 1:
             continue
-        is_duration = coordinate.dtype.kind in "iufm" and find_unit(coordinate) is not None
-        if is_lead(coordinate) or (has_starts and is_duration and name in array.dims):
+        may_be_duration = has_starts and name in array.dims and coordinate.dtype.kind in "iufm"
+        # Reading a unit may import UDUNITS, so it comes last.
+        if is_lead(coordinate) or (may_be_duration and find_unit(coordinate) is not None):
             candidates.append(coordinate)
     candidates.sort(key=lambda coordinate: coordinate.name not in array.dims)
     return candidates[0] if candidates else None

@@ -158,16 +158,9 @@ def _to_digits(axis: TimeAxis, resolution: int) -> Array:
     """
     calendar = axis.require_dates()
     if resolution == _YEARLY and axis.is_whole_months:
-        middles = _to_positions(axis).middles
+        middles = axis.positions.middles
         return calendar.years_of(np.ceil(middles).astype(int) - 1)  # New Year counts as before it
     return calendar.to_digits(axis.dates, resolution)
-
-
-def _to_positions(axis: TimeAxis) -> Intervals:
-    """Return an axis's intervals as positions."""
-    calendar = axis.require_dates()
-    starts, ends, _ = axis.intervals
-    return Intervals(calendar.to_positions(starts), calendar.to_positions(ends))
 
 
 def _make_keys_by_calendar(left: TimeAxis, right: TimeAxis) -> _PairingKeys:
@@ -202,8 +195,8 @@ def _make_keys_by_overlap(left: TimeAxis, right: TimeAxis) -> _PairingKeys | Non
     if all(axis.step.months == 1 or axis.step.size == DAY for axis in (left, right)):
         return None
 
-    left_intervals = _to_positions(left)
-    right_intervals = _to_positions(right)
+    left_intervals = left.positions
+    right_intervals = right.positions
     # For each sample on the right, the position of its partner on the left or -1; and the reverse.
     partner_in_left = _find_best_overlaps(right_intervals, among=left_intervals)
     partner_in_right = _find_best_overlaps(left_intervals, among=right_intervals)
@@ -269,7 +262,7 @@ def _pair_by_keys(
     middles = np.empty(len(all_keys))
     are_months = left.step.months and right.step.months  # which count alike in all calendars
     for axis, ranks in ((right, right_ranks), (left, left_ranks)):
-        middles[ranks] = _to_positions(axis).middles if are_months else axis.elapsed
+        middles[ranks] = axis.positions.middles if are_months else axis.elapsed
     run_of_rank = reading.time_axis_of(xr.DataArray(middles, {"key": middles}, ["key"])).runs
     is_in_one_run = run_of_rank[left_ranks[in_left]] == run_of_rank[right_ranks[in_right]]
     return in_left[is_in_one_run], in_right[is_in_one_run]
@@ -304,7 +297,7 @@ def _count_whole_units(axis: TimeAxis, resolution: int) -> Array:
         return _to_digits(axis, _YEARLY)
     if resolution == _MONTHLY:
         if axis.is_whole_months:
-            return np.floor(_to_positions(axis).middles)
+            return np.floor(axis.positions.middles)
         return axis.month_numbers
     if resolution == _DAILY:
         return np.floor(axis.elapsed)
@@ -365,5 +358,5 @@ def _warn_of_doubtful_years(left: TimeAxis, right: TimeAxis, is_by_year: bool, l
 
 def _is_of_calendar_years(axis: TimeAxis) -> bool:
     """Return whether the first sample is from one new year to another."""
-    starts, ends, _ = _to_positions(axis.take([0]))
+    starts, ends, _ = axis.take([0]).positions
     return bool(starts[0] % 12 == 0 and ends[0] % 12 == 0 and ends[0] > starts[0])

@@ -16,7 +16,7 @@ import numpy as np
 
 from teraeof.arrays import Array
 from teraeof.cf.time.arithmetic import DAY
-from teraeof.cf.time.axis import Leads, TimeAxis
+from teraeof.cf.time.axis import LONGEST_UNBROKEN_STEP, Leads, TimeAxis
 from teraeof.cf.time.intervals import Intervals
 from teraeof.cf.time.reading import make_axis
 from teraeof.errors import InputError
@@ -28,7 +28,6 @@ _MARGIN_FACTOR = 1.1
 # An axis is regular if at least this share of its intervals are whole numbers of steps,
 _MIN_REGULAR_SHARE = 0.9
 _WHOLE_STEP_TOLERANCE = 0.1  # to within this share of a step.
-_LONGEST_UNBROKEN_STEP = 1.5  # in usual steps; a longer one is nearer to two steps than to one
 _SECONDS_PER_UNIT = {"s": 1, "min": 60, "h": 3600, "H": 3600, "D": DAY, "d": DAY}
 _MONTHS_PER_UNIT = {"M": 1, "Q": 3, "Y": 12}
 _MONTH_NAMES = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
@@ -276,7 +275,7 @@ def _find_absent_samples(source: TimeAxis, margin: float) -> TimeAxis:
     beyond = np.arange(1, int(margin) + 2 if is_regular else 2)
     steps_by_neighbour = [(0, -beyond), (source.size - 1, beyond)]
     if is_regular:
-        for position in np.flatnonzero(n_steps > _LONGEST_UNBROKEN_STEP).tolist():
+        for position in np.flatnonzero(n_steps > LONGEST_UNBROKEN_STEP).tolist():
             steps_by_neighbour.append((position, np.arange(1, round(n_steps[position]))))
     steps = np.concatenate([steps for _, steps in steps_by_neighbour])
     neighbours = source.take(
@@ -284,7 +283,7 @@ def _find_absent_samples(source: TimeAxis, margin: float) -> TimeAxis:
     )
 
     # Dekads and half months vary in length, so the next after the last may be a longer step on.
-    unbroken_steps = n_steps[n_steps <= _LONGEST_UNBROKEN_STEP]
+    unbroken_steps = n_steps[n_steps <= LONGEST_UNBROKEN_STEP]
     slack = (unbroken_steps.max(initial=1) - 1) * source.step.size if source.step.days > 1 else 0
 
     def move(times: Array) -> Array:

@@ -21,7 +21,7 @@ from teraeof.cf.time import labels as time_labels
 from teraeof.cf.time.arithmetic import Calendar
 from teraeof.cf.time.axis import Leads, TimeAxis
 from teraeof.cf.time.forecasts import Forecast, ValidTimes, find_periods_before
-from teraeof.cf.time.intervals import Intervals, Stamping, find_step, infer_intervals
+from teraeof.cf.time.intervals import Intervals, Stamping, find_step, infer_intervals_by_lead
 from teraeof.cf.time.labels import OWN_COORDINATES, SAMPLE_EDGES, SAMPLE_TIME, is_dated
 from teraeof.errors import InputError
 
@@ -209,12 +209,7 @@ def _axis_at(labels: xr.DataArray, times: Array) -> TimeAxis:
 
     calendar = Calendar.of(times)
     seconds = calendar.to_seconds(times)
-    by_lead = [infer_intervals(row, calendar) for row in seconds.reshape(-1, times.shape[-1])]
-    intervals = Intervals(
-        np.concatenate([one.starts for one in by_lead]),
-        np.concatenate([one.ends for one in by_lead]),
-        any(one.are_doubtful for one in by_lead),
-    )
+    intervals = infer_intervals_by_lead(seconds.reshape(-1, times.shape[-1]), calendar)
 
     stamps = seconds.ravel()
     if is_dated(labels) and not np.shares_memory(times, labels.values):

@@ -43,7 +43,7 @@ def find_targets(axis: TimeAxis, source: TimeAxis, target: TimeAxis) -> TimeAxis
 
     # Months from the first fitted pair. One sample a year moves by whole years.
     unit = 12 if source.step.months % 12 == 0 else 1
-    months = (_middle_positions(axis) - _middle_positions(source)[0]) / unit
+    months = (axis.positions.middles - source.positions.middles[0]) / unit
     return _move_first_by_months(target, unit * np.round(months).astype(int))
 
 
@@ -62,13 +62,8 @@ def continue_from(now: TimeAxis, n_steps: Array, fitted: TimeAxis) -> TimeAxis:
     if not fitted.step.months:
         return _move_by_seconds(repeated, fitted.step.size * n_steps)
 
-    months = np.round(_middle_positions(now) - _middle_positions(fitted)[0]).astype(int)
+    months = np.round(now.positions.middles - fitted.positions.middles[0]).astype(int)
     return _move_first_by_months(fitted, months + fitted.step.months * n_steps)
-
-
-def _middle_positions(axis: TimeAxis) -> Array:
-    """Return the middle of each interval in months, alike in all calendars."""
-    return axis.require_dates().to_positions(np.array(axis.intervals[:2])).mean(axis=0)
 
 
 def move_numbers(axis: TimeAxis, shift: Array | float) -> TimeAxis:
@@ -104,7 +99,7 @@ def _move_first_by_months(fitted: TimeAxis, months: Array) -> TimeAxis:
     then the same place in the leap-year cycle, so that February is as long; and then the nearest.
     """
     calendar = fitted.require_dates()
-    positions = _middle_positions(fitted)
+    positions = fitted.positions.middles
     fitted_months = np.round(positions - positions[0]).astype(int)
 
     examples = []
