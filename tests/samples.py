@@ -225,6 +225,15 @@ def with_bounds(data, stamp, freq="MS", months=None):
     return dataset.assign(edges=(("time", "two"), np.c_[starts, ends]))
 
 
+def assert_has_modes_of(result, values, weights=None, rtol=1e-5):
+    """Compare a result's variance fractions with those of values that have the samples first."""
+    matrix = np.asarray(values, float).reshape(len(values), -1)
+    by_cell = 1.0 if weights is None else np.broadcast_to(weights, np.shape(values)[1:]).ravel()
+    variances = np.linalg.svd((matrix - matrix.mean(0)) * np.sqrt(by_cell), compute_uv=False) ** 2
+    found = result.variance_fraction.values
+    np.testing.assert_allclose(found, variances[: len(found)] / variances.sum(), rtol=rtol)
+
+
 def saved(data, path, **settings):
     """Write a netCDF file and return its path."""
     data.to_netcdf(path, **settings)

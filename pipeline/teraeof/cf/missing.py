@@ -11,6 +11,7 @@ import numpy as np
 from teraeof.arrays import Array
 
 RANGE_ATTRIBUTES = ("valid_range", "valid_min", "valid_max")
+_NETCDF_DEFAULT_FILL = 9.9692099683868690e36
 _FLOAT32_TOLERANCE = 1e-7  # relative; about the rounding error of float32
 
 
@@ -51,8 +52,7 @@ def find_valid_range(attrs: Mapping[Any, Any], stored: np.dtype[Any]) -> ValidRa
     if not known_ends:
         return None
 
-    scale = float(np.ravel(attrs.get("scale_factor", 1))[0])
-    offset = float(np.ravel(attrs.get("add_offset", 0))[0])
+    scale, offset = get_scale_and_offset(attrs)
     is_unsigned = str(attrs.get("_Unsigned")).lower() == "true" and stored.kind == "i"
     # CF gives the range in codes. NCEP gives it unpacked, as floats beside integer data.
     are_codes = stored.kind == "f" or all(end.dtype.kind in "iu" for end in known_ends)
@@ -73,20 +73,27 @@ def find_valid_range(attrs: Mapping[Any, Any], stored: np.dtype[Any]) -> ValidRa
     return ValidRange(min(ends), max(ends), step=abs(scale) if is_packed else 0.0)
 
 
+def get_scale_and_offset(attrs: Mapping[Any, Any]) -> tuple[float, float]:
+    """Return a variable's ``scale_factor`` and ``add_offset``, which default to 1 and 0."""
+    scales = parse_numbers(attrs.get("scale_factor"))
+    offsets = parse_numbers(attrs.get("add_offset"))
+    return float(scales[0]) if scales.size else 1.0, float(offsets[0]) if offsets.size else 0.0
+
+
 def _get_declared_ends(attrs: Mapping[Any, Any]) -> list[Any]:
     """Return the lower and the upper end as the attributes give them; None for an open one."""
-    both_ends = _parse_numbers(attrs.get("valid_range"))
+    both_ends = parse_numbers(attrs.get("valid_range"))
     if len(both_ends) == 2:
         return list(both_ends)
 
     ends = []
     for key in ("valid_min", "valid_max"):
-        numbers = _parse_numbers(attrs.get(key))
+        numbers = parse_numbers(attrs.get(key))
         ends.append(numbers[0] if len(numbers) else None)
     return ends
 
 
-def _parse_numbers(attribute: Any) -> Array:
+def parse_numbers(attribute: Any) -> Array:
     """Return the numbers in an attribute; an empty array if it has none.
 
     Some writers give them as text, such as "[0, 100]", or "-99.9f" with a suffix for float32.
@@ -108,15 +115,17 @@ def find_unmasked_fill_values(attrs: Mapping[Any, Any], stored: np.dtype[Any]) -
     A fill value such as -99.9 is one number in float32 and another in float64, and the attribute
     may have another precision than the data, whose type is ``stored``. Packed data have none.
     """
-    if stored.kind != "f" or attrs.get("scale_factor", 1) != 1 or attrs.get("add_offset", 0) != 0:
+    if stored.kind != "f" or get_scale_and_offset(attrs) != (1, 0):
         return ()
 
     unmatched = set[float]()
     for key in ("_FillValue", "missing_value"):
         declared = attrs.get(key)
-        for fill in _parse_numbers(declared):
+        for fill in parse_numbers(declared):
             # Skip NaN and infinities, which need no rounding, and what could overflow float32.
             if not np.isfinite(fill) or abs(fill) >= np.finfo("f4").max:
+                continue
+            if fill == _NETCDF_DEFAULT_FILL:  # which is the same number in both precisions
                 continue
             # The data may hold the fill as declared, rounded to float32, or as that float32 prints
             # (-99.9 for -99.90000153).

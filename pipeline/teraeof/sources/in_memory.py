@@ -8,6 +8,7 @@ import xarray as xr
 
 from teraeof.cf.time.zones import CLOCKS, drop_time_zone
 from teraeof.errors import InputError, check_choice, unknown_name_error
+from teraeof.sources import groups
 
 UNNAMED = "data"  # the name of a variable that came without one
 
@@ -57,12 +58,13 @@ def _tree_node(tree: xr.DataTree, group: str) -> xr.Dataset:
     nodes = {node.relative_to(tree).strip("."): node for node in tree.subtree}
     if group not in nodes:
         raise unknown_name_error("group", group, [path for path in nodes if path])
-    dataset = nodes[group].to_dataset()
-    dataset.encoding = {"in_groups": fields_below(tree)}
+    datasets = {path: node.to_dataset() for path, node in nodes.items()}
+    dataset = groups.inherit(datasets[group], group, datasets.get)
+    dataset.encoding = {"in_groups": _list_fields_below(tree)}
     return dataset
 
 
-def fields_below(tree: xr.DataTree) -> list[str]:
+def _list_fields_below(tree: xr.DataTree) -> list[str]:
     """Return the paths of the variables below a tree's root that have several dimensions."""
     paths = []
     for node in tree.descendants:

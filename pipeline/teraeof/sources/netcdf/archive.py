@@ -44,13 +44,13 @@ from teraeof.sources.netcdf.dates import (
     find_true_time,
     select_files,
 )
-from teraeof.sources.netcdf.file_variables import UnusualFileError
 from teraeof.sources.netcdf.index import FileIndex, IndexRequest, NetCDFFile
 from teraeof.sources.netcdf.indexing import index_files
 from teraeof.sources.netcdf.members import join_members
 from teraeof.sources.netcdf.reader import NetCDFReader
 from teraeof.sources.netcdf.single_file import (
     JoiningAxis,
+    describe_unwritten,
     find_joining_axis,
     make_lazy_field,
     open_file,
@@ -58,6 +58,10 @@ from teraeof.sources.netcdf.single_file import (
 from teraeof.sources.readers import as_index
 
 _MAX_FILES_TRIED = 20  # in search of one that has a time axis
+
+
+class UnusualFileError(Exception):
+    """The files do not simply follow each other in time."""
 
 
 def open_archive(
@@ -112,6 +116,12 @@ def open_archive(
     dataset = join_members(dated_files, request, interest.member_dim, join_in_time)
     # Files without this variable may have been left out, so another variable needs a new opening.
     dataset.encoding["opened_for"] = interest.variable
+    notes = [
+        describe_unwritten(dated.file.name, dated.stored.n_unwritten)
+        for dated in dated_files
+        if dated.stored.n_unwritten
+    ]
+    dataset.encoding["notes"] = (*dataset.encoding.get("notes", ()), *notes)
     return dataset
 
 
@@ -223,6 +233,8 @@ def _join_in_time(
         else:
             example = open_file(its_files[0].file, request)
             dataset = dataset.merge(example.drop_dims(time_dim), compat="override", join="override")
+        if name not in example.variables:  # it is faulty, and has been left out
+            continue
         like = example[name].variable
 
         problem = describe_mismatch(name, [dated.stored for dated in its_files], time_dim)
@@ -308,9 +320,6 @@ def _join_variable(
     time_dim = str(request.time_dim)
     # A segment is what one file holds of the variable. The reader lays them end to end.
     segments = [Segment(dated.file, dated.variables[name]) for dated in files]
-    if any(segment.variable.storage is None for segment in segments):  # no known byte offsets
-        raise UnusualFileError(f"{name} is stored in an unusual way")
-
     reader = NetCDFReader(name, segments, axis=like.get_axis_num(time_dim), request=request)
     reader = convert_to_common_units(reader, like.attrs)
     variable = make_lazy_field(reader, attrs=widen_valid_range(reader, like.attrs))

@@ -5,10 +5,10 @@ masks the fill values among those, applies ``scale_factor`` and ``add_offset``, 
 A variable that is stored without chunks is cut into chunks here, so that all are read alike.
 
 A variable's *storage* says where its values lie in the file. A ``ChunkedStorage`` has the chunks'
-``shape``, an entry with each chunk's offset and size, the names of the HDF5 ``filters``
-(compressors and the like) in the order applied, and the ``fill`` value of unwritten chunks. A
-``ContiguousStorage`` holds *plain*, uncompressed values. It has the ``offset`` of the first, and in
-``record_bytes`` the stride of the first axis.
+``shape``, an entry with each chunk's offset and size, and the names of the HDF5 ``filters``
+(compressors and the like) in the order applied. A ``ContiguousStorage`` holds *plain*, uncompressed
+values. It has the ``offset`` of the first, and in ``record_bytes`` the stride of the first axis. A
+``LibraryStorage`` has no offsets: HDF5 fetches and decodes its blocks, which serve as chunks.
 """
 
 import math
@@ -24,7 +24,12 @@ import xarray as xr
 from teraeof.arrays import Array
 from teraeof.cf import missing
 from teraeof.cf.units import NO_CONVERSION, Conversion
-from teraeof.sources.netcdf.file_variables import ChunkedStorage, ContiguousStorage, FileVariable
+from teraeof.sources.netcdf.file_variables import (
+    ChunkedStorage,
+    ContiguousStorage,
+    FileVariable,
+    LibraryStorage,
+)
 from teraeof.sources.netcdf.index import PACKING_ATTRIBUTES, NetCDFFile
 from teraeof.sources.readers import contiguous_chunks, even_edges, is_16_bit
 from teraeof.upstream.cf_decoding import mask_and_scale
@@ -54,7 +59,7 @@ class Segment:
     def chunk_shape(self) -> tuple[int, ...]:
         """The shape of what is read at once."""
         storage = self.variable.storage
-        if isinstance(storage, ChunkedStorage):
+        if isinstance(storage, ChunkedStorage | LibraryStorage):
             return storage.shape
         assert storage is not None
         shape = self.variable.shape
@@ -73,6 +78,11 @@ class Segment:
         packing = [self.variable.attrs.get(key) for key in PACKING_ATTRIBUTES]
         return repr([self.variable.dtype, *packing, self.conversion])
 
+    @cached_property
+    def rounded_fills(self) -> tuple[float, ...]:
+        """The numbers that are a declared fill value, but in another precision."""
+        return _find_rounded_fills(self.variable)
+
     def find_bytes(self, chunk: tuple[int, ...]) -> tuple[int, int]:
         """Return a chunk's offset and size in the file. The size is 0 if it was never written."""
         storage = self.variable.storage
@@ -80,26 +90,28 @@ class Segment:
             entry = storage.get_entry(chunk)
             return entry.offset, entry.size
 
-        assert storage is not None
+        assert isinstance(storage, ContiguousStorage)
         offset, shape, strides = self._locate_plain_chunk(chunk, storage)
         to_last_value = int(np.dot(np.subtract(shape, 1), strides))
         return offset, to_last_value + self.variable.dtype.itemsize
 
     def decode(self, chunk: tuple[int, ...], data: Any) -> Array:
         """Return the stored numbers of a chunk, given its bytes."""
+        storage = self.variable.storage
+        dtype = self.variable.dtype
+        if isinstance(storage, LibraryStorage):
+            return np.frombuffer(data, dtype).reshape(storage.shape)
+
         _, size = self.find_bytes(chunk)
         if len(data) != size:
             raise ValueError("the file is cut short")
-
-        storage = self.variable.storage
-        dtype = self.variable.dtype
         if isinstance(storage, ContiguousStorage):
             _, shape, strides = self._locate_plain_chunk(chunk, storage)
             return np.ndarray(shape, dtype, buffer=data, strides=strides)
 
         assert storage is not None
         if not size:
-            return np.full(storage.shape, storage.fill, dtype)
+            return np.full(storage.shape, self.variable.fill, dtype)
 
         # Undo the filters, last first. Bit i of the mask is set if HDF5 skipped filter i here.
         skipped_filters = storage.get_entry(chunk).skipped_filters
@@ -159,7 +171,7 @@ def unpack_values(
     variable: FileVariable, stored: Array, conversion: Conversion = NO_CONVERSION
 ) -> Array:
     """Return stored numbers as values: masked and scaled as by xarray, and converted in units."""
-    packing = _get_usable_packing(variable)
+    packing = get_usable_packing(variable)
     fills = [*np.ravel(packing.get("_FillValue", [])), *np.ravel(packing.get("missing_value", []))]
     if fills:  # xarray gets only the first, since it would warn of several at every chunk
         packing.pop("missing_value", None)
@@ -169,9 +181,7 @@ def unpack_values(
 
     # Mask the remaining fill values, and their roundings to another precision, which xarray misses.
     other_fills = [fill for fill in fills[1:] if fill != fills[0]]
-    other_fills += missing.find_unmasked_fill_values(
-        variable.attrs, variable.dtype.newbyteorder("=")
-    )
+    other_fills += _find_rounded_fills(variable)
     if other_fills:
         values = np.where(np.isin(stored, other_fills), np.nan, values)
 
@@ -181,15 +191,31 @@ def unpack_values(
     return np.asarray(conversion(values.astype(float)), float_dtype)
 
 
-def _get_usable_packing(variable: FileVariable) -> dict[str, Any]:
-    """Return a variable's scale, offset and fill attributes, without any that was written as text.
+def _find_rounded_fills(variable: FileVariable) -> tuple[float, ...]:
+    """Return the roundings of the fill values to another precision, which xarray misses."""
+    return missing.find_unmasked_fill_values(variable.attrs, variable.dtype.newbyteorder("="))
+
+
+def get_usable_packing(variable: FileVariable) -> dict[str, Any]:
+    """Return a variable's scale, offset and fill attributes, as numbers even if written as text.
 
     ``_Unsigned`` is returned too. It alone is meant to be text: "true" or "false".
     """
     packing = {}
     for key in PACKING_ATTRIBUTES:
-        if key not in variable.attrs:
-            continue
-        if key == "_Unsigned" or not isinstance(variable.attrs[key], str):
-            packing[key] = variable.attrs[key]
+        value = variable.attrs.get(key)
+        if key != "_Unsigned" and isinstance(value, str):
+            numbers = missing.parse_numbers(value)
+            value = numbers[0] if numbers.size else None
+        if value is not None:
+            packing[key] = value
     return packing
+
+
+def describe_unusable_packing(name: str, variable: FileVariable) -> str | None:
+    """Return a phrase on a scale or an offset that is not one number, or None if there is none."""
+    for key in ("scale_factor", "add_offset"):
+        numbers = missing.parse_numbers(variable.attrs.get(key, 1))
+        if numbers.size != 1 or not np.isfinite(numbers[0]):
+            return f"the {key} of {name} is {variable.attrs[key]!r}, which is not one number"
+    return None

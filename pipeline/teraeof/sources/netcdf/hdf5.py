@@ -1,4 +1,4 @@
-"""The variables of a netCDF-4 file, and the offsets of their chunks.
+"""The variables of a netCDF-4 file.
 
 A netCDF-4 file is an HDF5 file. Each variable is an HDF5 *dataset*, and so is each dimension, to
 which a variable refers in its attribute DIMENSION_LIST.
@@ -6,48 +6,94 @@ which a variable refers in its attribute DIMENSION_LIST.
 This uses h5py's low-level interface, which indexes a file four times as fast as its usual one.
 """
 
-import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Mapping
+from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
 from h5py import h5a, h5d, h5i, h5o, h5r, h5s
 
 from teraeof.arrays import Array
+from teraeof.errors import unknown_name_error
+from teraeof.sources import groups
 from teraeof.sources.netcdf.file_variables import (
-    ChunkedStorage,
-    ChunkEntry,
-    ContiguousStorage,
     FileVariable,
     OpenVariable,
-    UnusualFileError,
+    declare_default_fill,
+    get_default_fill,
     normalize_attribute,
 )
+from teraeof.sources.netcdf.hdf5_storage import find_storage, store_in_blocks
 
-# The filters (compressors and the like) that we can undo: numcodecs's names, by HDF5's numbers.
-_FILTERS = {1: "zlib", 2: "shuffle", 3: "fletcher32", 307: "bz2", 32001: "blosc", 32015: "zstd"}
 # Prefixes of the attributes that the netCDF library uses internally, and does not show.
-_HIDDEN_PREFIXES = ("CLASS", "NAME", "DIMENSION_LIST", "REFERENCE_LIST", "_Netcdf4", "_nc3_strict")
+_HIDDEN_PREFIXES = ("CLASS", "NAME", "DIMENSION_LIST", "REFERENCE_LIST", "_Netcdf4", "_nc3", "_NCP")
 # How the attribute NAME begins in a dimension that has no coordinate variable.
 _BARE_DIMENSION_NOTE = "This is a netCDF dimension but not"
 _NON_COORDINATE_PREFIX = "_nc4_non_coord_"  # marks a variable that only shares a dimension's name
 
+# Given a group's path, returns the dimensions of each of its variables as netCDF names them.
+DimensionNamer = Callable[[str], Mapping[str, tuple[str, ...]]]
+
+
+class _NamedDataset(NamedTuple):
+    """A dataset that is a variable, and the names of its dimensions."""
+
+    dataset: h5d.DatasetID
+    dims: tuple[str, ...]
+
 
 def open_hdf5_variables(
-    file: h5py.File, group_path: str, attribute_names: Collection[str] | None
+    file: h5py.File,
+    group_path: str,
+    attribute_names: Collection[str] | None,
+    name_dims: DimensionNamer,
 ) -> dict[str, OpenVariable]:
-    """Return the variables of one group, each with functions to describe it and to read it.
+    """Return a group's variables, and those of other groups that they need (CF 2.7).
 
-    The descriptions have only the attributes in ``attribute_names``, or all if that is None.
+    Each has functions to describe it and to read it. The descriptions have only the attributes in
+    ``attribute_names``, or all if that is None. ``name_dims`` is asked about variables whose
+    dimensions the file does not name.
     """
+    if group_path and not isinstance(file.get(group_path), h5py.Group):
+        raise unknown_name_error("group", group_path, _list_paths(file, h5py.Group))
+    named = _list_variables(file, group_path, name_dims)
+    if group_path:
+        named = _add_inherited(named, file, group_path, name_dims)
+
+    # An unlimited dimension is as long as the longest of its variables.
+    shapes = {name: dataset.shape for name, (dataset, _) in named.items()}
+    sizes: dict[str, int] = {}
+    for name, (_, dims) in named.items():
+        for dim, size in zip(dims, shapes[name], strict=True):
+            sizes[dim] = max(size, sizes.get(dim, 0))
+
+    variables = {}
+    for name, (dataset, dims) in named.items():
+        shape = tuple(sizes[dim] for dim in dims)
+        if shape != shapes[name] and not _can_grow_to(dataset, shape):
+            shape = shapes[name]
+        variables[name] = OpenVariable(
+            dims,
+            describe=partial(_describe, dataset, dims, shape, attribute_names),
+            read=partial(_read_values, dataset, shape),
+        )
+    return variables
+
+
+def _list_variables(
+    file: h5py.File, group_path: str, name_dims: DimensionNamer
+) -> dict[str, _NamedDataset]:
+    """Return the variables that a group itself holds."""
     group = h5o.open(file.id, f"/{group_path}".encode())
     dataset_names = {}
     for stored_name in group:
+        if group.links.get_info(stored_name).type == h5py.h5l.TYPE_EXTERNAL:  # into another file
+            continue
         member = h5o.open(group, stored_name)
-        if isinstance(member, h5d.DatasetID):
-            dataset_names[member] = stored_name.decode()
+        if isinstance(member, h5d.DatasetID) and member.shape is not None:
+            dataset_names[member] = stored_name.decode(errors="replace")
 
     variables = {}
     for dataset, dataset_name in dataset_names.items():
@@ -55,17 +101,60 @@ def open_hdf5_variables(
             continue
         name = dataset_name.removeprefix(_NON_COORDINATE_PREFIX)
         dims = _find_dims(dataset, name, dataset_names)
-        variables[name] = OpenVariable(
-            dims,
-            describe=partial(_describe, dataset, dims, attribute_names),
-            read=partial(_read_values, dataset),
-        )
+        if dims is None:
+            dims = name_dims(group_path).get(name)
+        if dims is not None and len(dims) == dataset.rank:
+            variables[name] = _NamedDataset(dataset, dims)
     return variables
 
 
-def read_global_attributes(file: h5py.File, names: Collection[str]) -> dict[str, Any]:
-    """Return those of some attributes of the whole file that it has."""
-    return {name: normalize_attribute(file.attrs[name]) for name in names if name in file.attrs}
+def _add_inherited(
+    own: dict[str, _NamedDataset], file: h5py.File, group_path: str, name_dims: DimensionNamer
+) -> dict[str, _NamedDataset]:
+    """Return a group's variables with the axes, bounds and the like that other groups hold."""
+    by_group = {group_path: own}
+
+    def describe(path: str, name: str) -> groups.Described | None:
+        if path not in by_group:
+            is_group = isinstance(file.get(f"/{path}"), h5py.Group)
+            by_group[path] = _list_variables(file, path, name_dims) if is_group else {}
+        if name not in by_group[path]:
+            return None
+        dataset, dims = by_group[path][name]
+        return groups.Described(dims, _read_attributes(dataset, groups.REFERRING_ATTRIBUTES))
+
+    inherited = groups.find_inherited(group_path, own, describe)
+    return own | {name: by_group[path][name] for name, path in inherited.items()}
+
+
+def _can_grow_to(dataset: h5d.DatasetID, shape: tuple[int, ...]) -> bool:
+    """Return whether a dataset is unlimited along every axis on which it falls short of a shape."""
+    limits = dataset.get_space().get_simple_extent_dims(True)
+    return all(
+        size == wanted or limit == h5s.UNLIMITED
+        for size, wanted, limit in zip(dataset.shape, shape, limits, strict=True)
+    )
+
+
+def list_fields_below(file: h5py.File, group_path: str) -> list[str]:
+    """Return the paths of the variables with several dimensions in the groups below one."""
+    group = file[f"/{group_path}"]
+    paths = _list_paths(group, h5py.Dataset)
+    return [path for path in paths if "/" in path and group[path].ndim > 1]
+
+
+def _list_paths(group: h5py.Group, kind: type) -> list[str]:
+    """Return the paths of all the groups, or all the datasets, at any depth below a group."""
+    paths: list[str] = []
+    group.visit(paths.append)
+    return sorted(path for path in paths if isinstance(group[path], kind))
+
+
+def read_global_attributes(file: h5py.File, names: Collection[str] | None) -> dict[str, Any]:
+    """Return those of some attributes of the whole file that it has; None means all."""
+    if names is not None and not names:
+        return {}
+    return _read_attributes(h5o.open(file.id, b"/"), names)
 
 
 def _is_bare_dimension(dataset: h5d.DatasetID) -> bool:
@@ -74,23 +163,28 @@ def _is_bare_dimension(dataset: h5d.DatasetID) -> bool:
         return False
     if not h5a.exists(dataset, b"NAME"):
         return False
-    return _read_attribute(dataset, "NAME").startswith(_BARE_DIMENSION_NOTE)
+    return str(_read_attribute(dataset, "NAME")).startswith(_BARE_DIMENSION_NOTE)
 
 
-def _find_dims(dataset: h5d.DatasetID, name: str, dataset_names: dict[Any, str]) -> tuple[str, ...]:
-    """Return the names of a variable's dimensions. ``dataset_names`` covers its own group."""
+def _find_dims(
+    dataset: h5d.DatasetID, name: str, dataset_names: dict[Any, str]
+) -> tuple[str, ...] | None:
+    """Return the names of a variable's dimensions, or None if the file does not name them all.
+
+    ``dataset_names`` covers the variable's own group.
+    """
     if not h5a.exists(dataset, b"DIMENSION_LIST"):
         if dataset.rank == 0:
             return ()
         # A coordinate variable is its own dimension, which HDF5 marks with the attribute CLASS.
         is_dimension = dataset.rank == 1 and h5a.exists(dataset, b"CLASS")
-        if not is_dimension:
-            raise UnusualFileError(f"{name} has no named dimensions")
-        return (name,)
+        return (name,) if is_dimension else None
 
     dims = []
     # For each axis HDF5 lists references to dimensions, of which netCDF uses only one.
     for references in _read_raw_attribute(dataset, "DIMENSION_LIST"):
+        if not len(references):
+            return None
         dimension = h5r.dereference(references[0], dataset)
         dim = dataset_names.get(dimension)
         if dim is None:  # it belongs to another group
@@ -100,26 +194,36 @@ def _find_dims(dataset: h5d.DatasetID, name: str, dataset_names: dict[Any, str])
 
 
 def _describe(
-    dataset: h5d.DatasetID, dims: tuple[str, ...], attribute_names: Collection[str] | None
+    dataset: h5d.DatasetID,
+    dims: tuple[str, ...],
+    shape: tuple[int, ...],
+    attribute_names: Collection[str] | None,
 ) -> FileVariable:
     """Return a variable's dimensions, shape, type and attributes, and where its values lie.
 
-    Where they lie is looked up only for a numeric variable of two or more dimensions.
+    Offsets are looked up only for a numeric variable of two or more dimensions.
     """
-    if attribute_names is None:
-        all_names = h5py.Dataset(dataset).attrs
-        attribute_names = [name for name in all_names if not name.startswith(_HIDDEN_PREFIXES)]
-    attrs = {
-        name: _read_attribute(dataset, name)
-        for name in attribute_names
-        if h5a.exists(dataset, name.encode())
-    }
+    attrs = _read_attributes(dataset, attribute_names)
+    variable = FileVariable(dims, shape, dataset.dtype, attrs, storage=None)
+    if not variable.is_field:  # though it may become one, by gaining a dimension of time
+        return variable._replace(storage=store_in_blocks(dataset, shape, (1,) * len(shape)))
+    storage, has_unwritten = find_storage(dataset, variable)
+    return declare_default_fill(variable._replace(storage=storage), has_unwritten)
 
-    shape = dataset.shape
-    dtype = dataset.dtype
-    is_field = len(shape) > 1 and dtype.kind in "iuf"
-    storage = _find_storage(dataset, shape, dtype) if is_field else None
-    return FileVariable(dims, shape, dtype, attrs, storage)
+
+def _read_attributes(owner: Any, names: Collection[str] | None) -> dict[str, Any]:
+    """Return those of some attributes that a dataset or a group has; None means all."""
+    if names is not None:
+        present = [name for name in names if h5a.exists(owner, name.encode())]
+        return {name: _read_attribute(owner, name) for name in present}
+
+    labelled = h5py.Dataset(owner) if isinstance(owner, h5d.DatasetID) else h5py.Group(owner)
+    attrs = {}
+    for name in labelled.attrs:
+        if isinstance(name, str) and not name.startswith(_HIDDEN_PREFIXES):
+            with suppress(TypeError):  # of a type that NumPy lacks, and so no attribute of CF's
+                attrs[name] = _read_attribute(owner, name)
+    return attrs
 
 
 def _read_raw_attribute(dataset: h5d.DatasetID, name: str) -> Array:
@@ -141,51 +245,19 @@ def _read_attribute(dataset: h5d.DatasetID, name: str) -> Any:
     return normalize_attribute(values)
 
 
-def _read_values(dataset: h5d.DatasetID) -> Array:
-    """Return all of a variable's values, as stored."""
+def _read_values(dataset: h5d.DatasetID, shape: tuple[int, ...]) -> Array:
+    """Return all of a variable's values as stored, with fill values up to its full ``shape``."""
     dtype = dataset.dtype
     if h5py.check_string_dtype(dtype) and dtype.kind == "O":  # texts of variable length
-        return np.asarray(h5py.Dataset(dataset).asstr()[()], str)
-    values = np.zeros(dataset.shape, dtype)
-    dataset.read(h5s.ALL, h5s.ALL, values)
-    return values
+        values = np.asarray(h5py.Dataset(dataset).asstr(errors="replace")[()], str)
+    else:
+        values = np.zeros(dataset.shape, dtype)
+        dataset.read(h5s.ALL, h5s.ALL, values)
+    if values.shape == shape:
+        return values
 
-
-def _find_storage(
-    dataset: h5d.DatasetID, shape: tuple[int, ...], dtype: np.dtype[Any]
-) -> ChunkedStorage | ContiguousStorage | None:
-    """Return where a variable's values lie; None if they have no offset, or an unknown filter."""
-    properties = dataset.get_create_plist()
-    if properties.get_layout() != h5d.CHUNKED:
-        offset = dataset.get_offset()
-        if offset is None:
-            return None
-        return ContiguousStorage(offset, record_bytes=math.prod(shape[1:]) * dtype.itemsize)
-
-    pipeline = [properties.get_filter(index) for index in range(properties.get_nfilters())]
-    filter_numbers = [number for number, *_ in pipeline]
-    if not all(number in _FILTERS for number in filter_numbers):
-        return None
-    filters = tuple(_FILTERS[number] for number in filter_numbers)
-
-    fill = np.zeros(1, dtype)
-    properties.get_fill_value(fill)
-    chunk_shape = properties.get_chunk()
-    table = _read_chunk_table(dataset, shape, chunk_shape)
-    return ChunkedStorage(shape=chunk_shape, table=table, filters=filters, fill=fill[0])
-
-
-def _read_chunk_table(
-    dataset: h5d.DatasetID, shape: tuple[int, ...], chunk_shape: tuple[int, ...]
-) -> Array:
-    """Return each chunk's offset, size and skipped filters, along a last axis; 0 if not written."""
-    written: list[Any] = []
-    dataset.chunk_iter(written.append)
-
-    chunk_counts = [math.ceil(size / step) for size, step in zip(shape, chunk_shape, strict=True)]
-    table = np.zeros((*chunk_counts, len(ChunkEntry._fields)), np.int64)
-    if written:
-        indices = np.array([chunk.chunk_offset for chunk in written]) // chunk_shape
-        entries = [(chunk.byte_offset, chunk.size, chunk.filter_mask) for chunk in written]
-        table[tuple(indices.T)] = entries
-    return table
+    padded = np.zeros(shape, values.dtype)
+    if dtype.kind in "iuf":
+        padded[...] = get_default_fill(dtype)
+    padded[tuple(map(slice, values.shape))] = values
+    return padded

@@ -130,7 +130,7 @@ def join_members(
 
     dataset.encoding = {"members": dim}
     if is_guess:
-        dataset.encoding["note"] = describe_guess(names.labels, str(request.time_dim))
+        dataset.encoding["notes"] = (describe_guess(names.labels, str(request.time_dim)),)
     return dataset
 
 

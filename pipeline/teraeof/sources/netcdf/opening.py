@@ -23,20 +23,16 @@ from teraeof.cf.time.forecasts import TOTAL_SINCE
 from teraeof.cf.time.labels import decode_times, is_dated
 from teraeof.cf.variables import UNDECODED_TIMES, promote_coordinates
 from teraeof.errors import InputError
-from teraeof.sources.in_memory import fields_below
 from teraeof.sources.netcdf import undated
-from teraeof.sources.netcdf.archive import open_archive
+from teraeof.sources.netcdf.archive import UnusualFileError, open_archive
 from teraeof.sources.netcdf.checks import REMEDY
 from teraeof.sources.netcdf.dates import ArchiveSelection
-from teraeof.sources.netcdf.file_variables import UnusualFileError
 from teraeof.sources.netcdf.index import IndexRequest, NetCDFFile
 from teraeof.sources.netcdf.single_file import find_scalar_time, open_file
 from teraeof.sources.netcdf.starts import open_hindcast
 
 # A class, since given an engine's name xarray would first import every engine that is installed.
 _NETCDF_ENGINE = xr.backends.NetCDF4BackendEntrypoint
-# The library reads a file below this size in less time than our reader needs to import h5py.
-_SMALL_FILE_BYTES = 32e6
 # Tells xarray to join only what varies in time, and to insist on one grid.
 _JOIN_IN_TIME: dict[str, Any] = {
     "join": "exact",
@@ -50,9 +46,7 @@ def open_netcdf(files: Sequence[NetCDFFile], group: str, interest: ArchiveSelect
     """Return one group of one or more files as a lazy dataset. "" is the root group."""
     is_local = all(file.system is None for file in files)  # only remote files have a file system
     try:
-        dataset = _open_with_our_reader(files, group, interest, is_local)
-        if dataset is not None and (axes.find_data_names(dataset) or not is_local):
-            return dataset
+        return _open_with_our_reader(files, group, interest)
     except UnusualFileError as reason:
         if not is_local:
             raise InputError(
@@ -60,22 +54,14 @@ def open_netcdf(files: Sequence[NetCDFFile], group: str, interest: ArchiveSelect
                 "Download the files, or open them with xarray and pass the array."
             ) from None
 
-    # The files are local, and are one small one, or unusual, or without any field that we can find.
-    if len(files) == 1:
-        return _with_file_date(
-            _open_one_with_library(files[0].path, group), files[0].name, interest
-        )
     paths = [file.path for file in files]
     return open_many_with_xarray(paths, _NETCDF_ENGINE, interest, group=group or None)
 
 
 def _open_with_our_reader(
-    files: Sequence[NetCDFFile], group: str, interest: ArchiveSelection, is_local: bool
-) -> xr.Dataset | None:
-    """Return the files as one dataset, or None for a file that the library opens faster."""
-    if is_local and len(files) == 1 and files[0].size < _SMALL_FILE_BYTES:
-        return None
-
+    files: Sequence[NetCDFFile], group: str, interest: ArchiveSelection
+) -> xr.Dataset:
+    """Return the files as one dataset."""
     date_from = interest.date_from or interest.fitted_date_from or file_dates.COVERAGE_START
     request = IndexRequest(group, global_attributes=file_dates.list_attributes(date_from))
     first = open_file(files[0], request)
@@ -97,22 +83,6 @@ def _with_file_date(dataset: xr.Dataset, name: str, interest: ArchiveSelection) 
     dataset = promote_coordinates(dataset)
     date_from = undated.choose_date_from(dataset, interest)
     return dataset if date_from is None else undated.date_dataset(dataset, name, date_from)
-
-
-def _open_one_with_library(path: str, group: str) -> xr.Dataset:
-    """Return a local file as xarray opens it.
-
-    If the root group is opened and has no field, ``encoding["in_groups"]`` lists the fields in the
-    other groups, so that an error can suggest them.
-    """
-    dataset = xr.open_dataset(
-        path, engine=_NETCDF_ENGINE, group=group or None, cache=False, **UNDECODED_TIMES
-    )
-    has_field = any(variable.ndim > 1 for variable in dataset.data_vars.values())
-    if not group and not has_field:
-        with xr.open_datatree(path, engine=_NETCDF_ENGINE, **UNDECODED_TIMES) as tree:
-            dataset.encoding["in_groups"] = fields_below(tree)
-    return dataset
 
 
 def open_many_with_xarray(

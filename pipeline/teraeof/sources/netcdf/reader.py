@@ -20,11 +20,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from teraeof.arrays import Array
+from teraeof.cf import missing
 from teraeof.cf.units import NO_CONVERSION
 from teraeof.errors import ReadError
 from teraeof.sources import locations
 from teraeof.sources.netcdf.chunks import Segment, unpack_values
-from teraeof.sources.netcdf.file_variables import ChunkedStorage, FileVariable
+from teraeof.sources.netcdf.file_variables import ChunkedStorage, FileVariable, LibraryStorage
 from teraeof.sources.netcdf.index import IndexRequest, NetCDFFile
 from teraeof.sources.netcdf.indexing import index_files
 from teraeof.sources.readers import (
@@ -151,7 +152,7 @@ class NetCDFReader(Reader):
             return True
         storage = self.segments[0].variable.storage
         if not isinstance(storage, ChunkedStorage):
-            return False
+            return isinstance(storage, LibraryStorage)
         return any(name in _SLOW_FILTERS for name in storage.filters)
 
     def fills(self, regions: Sequence[Region], supplied: SuppliedChunks) -> Fills:
@@ -187,8 +188,8 @@ def _fits_in_float32(variable: FileVariable) -> bool:
     """Return whether a variable holds 16-bit integers that stay distinct as unpacked float32."""
     if not is_16_bit(variable.dtype):
         return False
-    step = abs(variable.attrs.get("scale_factor", 1))
-    return bool(abs(variable.attrs.get("add_offset", 0)) < _MAX_OFFSET_IN_STEPS * step)
+    scale, offset = missing.get_scale_and_offset(variable.attrs)
+    return abs(offset) < _MAX_OFFSET_IN_STEPS * abs(scale)
 
 
 def _has_only_grown(old: FileVariable, new: FileVariable, axis: int) -> bool:
@@ -258,15 +259,22 @@ class _FileStream:
             download = self.threads.submit(_fetch_chunk, read) if self.threads else None
             self.pending.append(_PendingRead(read, download))
 
-    def fill_next_region(self, out: Array) -> None:
-        """Write the values of the next region to ``out``."""
+    def fill_next_region(self, out: Array) -> int:
+        """Write the values of the next region to ``out``.
+
+        Return how many were masked for being a fill value in another precision than is declared.
+        """
+        n_masked = 0
         region_number = self.pending[0].read.region_number
         while self.pending and self.pending[0].read.region_number == region_number:
             read, download = self.pending.popleft()
             self._top_up()
-            stored = self._decode(read, download)
+            stored = self._decode(read, download)[outer_index(read.piece.source)]
             unpack = self._get_unpacker(read.segment, out.dtype)
-            out[outer_index(read.piece.target)] = unpack(stored[outer_index(read.piece.source)])
+            out[outer_index(read.piece.target)] = unpack(stored)
+            for fill in read.segment.rounded_fills:
+                n_masked += int(np.count_nonzero(stored == fill))
+        return n_masked
 
     def _decode(self, read: _ChunkRead, download: Future[bytes] | None) -> Array:
         """Return a chunk's stored numbers. Raise a ReadError that names the file if that fails."""
@@ -304,9 +312,20 @@ def _read_file_start(file: NetCDFFile) -> bytes | None:
     return bytes(locations.retry(fetch))[:_SIGNATURE_BYTES]  # a web server may send the whole file
 
 
+def _fetch_by_library(read: _ChunkRead) -> bytes:
+    """Return the plain bytes of a block that only the HDF5 library can find or decode."""
+    from teraeof.sources.netcdf.hdf5_storage import read_block  # h5py is slow to import
+
+    with read.segment.file.open() as stream:
+        return read_block(stream, read.segment.variable, read.piece.chunk).tobytes()
+
+
 def _fetch_chunk(read: _ChunkRead) -> bytes:
     """Return a chunk's bytes as they are in the file, or b"" if it was never written."""
     file = read.segment.file
+    if isinstance(read.segment.variable.storage, LibraryStorage):
+        return locations.retry(partial(_fetch_by_library, read), locations.attempts_for(file.name))
+
     offset, size = read.segment.find_bytes(read.piece.chunk)
     if not size:
         return b""

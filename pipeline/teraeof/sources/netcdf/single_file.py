@@ -8,25 +8,31 @@ and the variables to be ``expanded`` by a time dimension of length one.
 
 from typing import Any, NamedTuple
 
+import numpy as np
 import xarray as xr
 
 from teraeof.cf import axes
 from teraeof.cf.time import labels as time_labels
 from teraeof.cf.time.dates_beside import is_made_of_fields
 from teraeof.cf.variables import UNDECODED_TIMES, promote_coordinates
+from teraeof.sources import groups
 from teraeof.sources.lazy.xarray_variables import lazy_variable
-from teraeof.sources.netcdf.chunks import Segment
-from teraeof.sources.netcdf.file_variables import FileVariable, UnusualFileError
+from teraeof.sources.netcdf.chunks import Segment, describe_unusable_packing, get_usable_packing
+from teraeof.sources.netcdf.file_variables import (
+    DamagedFileError,
+    OpenVariable,
+    count_written,
+    get_default_fill,
+)
 from teraeof.sources.netcdf.index import (
     PACKING_ATTRIBUTES,
     IndexRequest,
     NetCDFFile,
+    describe_trouble,
     name_file_in_errors,
     open_variables,
 )
 from teraeof.sources.netcdf.reader import NetCDFReader
-
-_SCALING_ATTRIBUTES = ("scale_factor", "add_offset", "_Unsigned")
 
 
 class JoiningAxis(NamedTuple):
@@ -39,48 +45,124 @@ class JoiningAxis(NamedTuple):
 def open_file(file: NetCDFFile, request: IndexRequest) -> xr.Dataset:
     """Return one file as xarray would open it, with the fields lazy and all else loaded.
 
-    Its times are left as they are stored. Positions and dates among its data variables become
-    coordinates, and variables that hold neither numbers nor text are left out.
+    The file is closed again. Its times are left as they are stored, and positions and dates among
+    its data variables become coordinates. Variables that hold neither numbers nor text are left
+    out. So is a faulty one, unless it is a coordinate; ``encoding["unreadable"]`` says why.
+
+    If it has no field, ``encoding["in_groups"]`` lists those of the groups below.
     """
     variables = {}
-    with name_file_in_errors(file), open_variables(file, request) as (stored_variables, attrs):
-        for name, variable in stored_variables.items():
-            stored = variable.describe()
-            is_large = len(stored.dims) > 1 and name not in request.date_variables
-            has_values = all(stored.shape)
-            if is_large and stored.dtype.kind in "iuf" and has_values:
-                variables[name] = _open_field(file, name, stored, request)
-            elif stored.dtype.kind in "iufSOU":  # numbers or text
-                variables[name] = xr.Variable(stored.dims, variable.read(), stored.attrs)
-        return promote_coordinates(
-            xr.decode_cf(xr.Dataset(variables, attrs=attrs), **UNDECODED_TIMES)
+    faults = {}
+    with name_file_in_errors(file), open_variables(file, request) as opened:
+        for name, stored in opened.variables.items():
+            try:
+                variable = _open_variable(file, name, stored, request)
+            except (OSError, ValueError, TypeError, LookupError, RuntimeError) as error:
+                if name in stored.dims:
+                    raise
+                faults[name] = describe_trouble(error)
+                continue
+            if variable is not None:
+                variables[name] = variable
+
+        faults |= _find_misshapen(variables)
+        variables = {name: one for name, one in variables.items() if name not in faults}
+        _check_none_is_needed(faults, variables)
+        dataset = _drop_unwritten_steps(xr.Dataset(variables, attrs=opened.attrs), file)
+        notes = dataset.encoding.get("notes", ())
+        dataset = promote_coordinates(xr.decode_cf(dataset, **UNDECODED_TIMES))
+
+        dataset.encoding["notes"] = notes
+        dataset.encoding["source"] = file.name
+        dataset.encoding["unreadable"] = {
+            name: f"Cannot read {name} in {file.name}: {fault}. Fetch the file again."
+            for name, fault in faults.items()
+        }
+        if not any(variable.ndim > 1 for variable in dataset.data_vars.values()):
+            dataset.encoding["in_groups"] = opened.list_fields_below()
+        return dataset
+
+
+def _open_variable(
+    file: NetCDFFile, name: str, variable: OpenVariable, request: IndexRequest
+) -> xr.Variable | None:
+    """Return a field lazily, and anything else loaded; None if it is neither numbers nor text."""
+    stored = variable.describe()
+    stored = stored._replace(attrs=groups.drop_paths(stored.attrs))
+    if stored.dtype.kind not in "iufSOU" or len(set(stored.dims)) < len(stored.dims):
+        return None
+    if fault := describe_unusable_packing(name, stored):
+        raise DamagedFileError(fault)
+
+    is_lazy = stored.is_field and all(stored.shape) and stored.storage is not None
+    if is_lazy and name not in request.date_variables:
+        # If the file changes, only this field need be indexed again, along its own first dimension.
+        field_request = IndexRequest(
+            request.group, time_dim=stored.dims[0], expanded=request.expanded & {name}
         )
+        reader = NetCDFReader(name, [Segment(file, stored)], axis=0, request=field_request)
+        return make_lazy_field(reader, stored.attrs)
+
+    values = variable.read()
+    attrs = stored.attrs
+    if values.dtype.kind in "iuf":
+        attrs = {key: value for key, value in attrs.items() if key not in PACKING_ATTRIBUTES}
+        attrs |= get_usable_packing(stored)
+    # A series that the writer left unfinished. A dimension's own labels are dealt with later.
+    is_series = values.ndim == 1 and values.dtype.kind == "f" and name not in stored.dims
+    if is_series and (is_unwritten := values == get_default_fill(values.dtype)).any():
+        values = np.where(is_unwritten, np.nan, values)
+    return xr.Variable(stored.dims, values, attrs)
 
 
-def _open_field(
-    file: NetCDFFile, name: str, stored: FileVariable, request: IndexRequest
-) -> xr.Variable:
-    """Return one field of one file as a lazy variable. Raise if it cannot be read by offsets."""
-    if stored.storage is None:  # where its values lie in the file
-        raise UnusualFileError(f"{name} is stored in an unusual way")
-    # If the file changes, only this field need be indexed again, along its own first dimension.
-    field_request = IndexRequest(
-        request.group, time_dim=stored.dims[0], expanded=request.expanded & {name}
+def _find_misshapen(variables: dict[str, xr.Variable]) -> dict[str, str]:
+    """Return the fault of each variable that disagrees with a dimension's own coordinate."""
+    faults = {}
+    for name, variable in variables.items():
+        for dim, size in variable.sizes.items():
+            axis = variables.get(str(dim))
+            if axis is not None and axis.dims == (dim,) and axis.size != size:
+                faults[name] = f"it has {size} values along {dim}, which has {axis.size}"
+    return faults
+
+
+def _check_none_is_needed(faults: dict[str, str], variables: dict[str, xr.Variable]) -> None:
+    """Raise if a faulty variable holds the positions, bounds or areas of a sound one."""
+    for variable in variables.values():
+        for key in ("coordinates", "bounds", "cell_measures"):
+            for name in faults.keys() & str(variable.attrs.get(key, "")).split():
+                raise DamagedFileError(f"in {name}, {faults[name]}")
+
+
+def _drop_unwritten_steps(dataset: xr.Dataset, file: NetCDFFile) -> xr.Dataset:
+    """Return a file without its last steps, if a run stopped before it wrote their times."""
+    for dim in dataset.indexes:
+        n_steps = dataset.sizes[dim]
+        n_written = count_written(dataset[dim].values)
+        if n_written < n_steps and axes.find_axis_kind(dataset[dim]) == "time":
+            dataset = dataset.isel({dim: slice(n_written)})
+            dataset.encoding["notes"] = (describe_unwritten(file.name, n_steps - n_written),)
+    return dataset
+
+
+def describe_unwritten(name: str, n_steps: int) -> str:
+    """Return the warning for a file whose last steps have no times."""
+    return (
+        f"The last {n_steps} time steps of {name} were never written, as when a run is stopped. "
+        "They are left out."
     )
-    reader = NetCDFReader(name, [Segment(file, stored)], axis=0, request=field_request)
-    return make_lazy_field(reader, stored.attrs)
 
 
 def make_lazy_field(reader: NetCDFReader, attrs: dict[Any, Any]) -> xr.Variable:
     """Return a variable with those attributes, whose values the reader reads when they are used.
 
-    The reader applies the scale, offset and fill values, so those leave the attributes. The scale
-    and offset are kept in the encoding, since a valid range may be stated in packed numbers.
+    The reader applies the scale, offset and fill values, so those leave the attributes. They
+    are kept in the encoding, since a valid range may be stated in packed numbers.
     """
     stored = reader.segments[0].variable  # as the first of the reader's files describes it
     kept_attrs = {key: value for key, value in attrs.items() if key not in PACKING_ATTRIBUTES}
     field = lazy_variable(reader, stored.dims, reader.edges, reader.dtype, kept_attrs)
-    field.encoding = {key: stored.attrs[key] for key in _SCALING_ATTRIBUTES if key in stored.attrs}
+    field.encoding = get_usable_packing(stored)
     field.encoding["dtype"] = stored.dtype.newbyteorder("=")
     return field
 

@@ -121,7 +121,7 @@ def _join_starts(files: list[_ForecastFile], member_dim: str | None) -> xr.Datas
         dataset = dataset.drop_vars(member_dim, errors="ignore").assign_coords({member_dim: labels})
         dataset.encoding = {"members": member_dim}
         if not is_confirmed:
-            dataset.encoding["note"] = describe_guess(labels, start_name)
+            dataset.encoding["notes"] = (describe_guess(labels, start_name),)
 
     for name in fields:
         by_member = [

@@ -23,7 +23,7 @@ from teraeof.sources.netcdf.opening import open_netcdf
 from teraeof.sources.opening.grib import is_grib, open_grib
 from teraeof.sources.tables.reading import TABLE_SUFFIXES, read_table
 from teraeof.sources.zarr import stores as zarr_stores
-from teraeof.sources.zarr.stores import open_zarr
+from teraeof.sources.zarr.stores import open_zarr_source
 
 _KERCHUNK_SUFFIXES = (".json", ".parq", ".parquet")
 _MAX_OPEN_ATTEMPTS = 4
@@ -113,8 +113,8 @@ def _open_stored(source: Any, request: _OpenRequest) -> xr.Dataset:
         return _open_files(source, request)
     _refuse_date_from(request.interest)
     if isinstance(source, zarr.Group):
-        return open_zarr(source.store, group=f"{source.path}/{request.group}".strip("/"))
-    return open_zarr(_as_zarr_store(source, request.storage_options), group=request.group)
+        return open_zarr_source(source.store, None, f"{source.path}/{request.group}".strip("/"))
+    return open_zarr_source(_as_zarr_store(source, request.storage_options), None, request.group)
 
 
 def _as_zarr_store(source: Any, storage_options: StorageOptions) -> Store | str:
@@ -160,13 +160,15 @@ def _open_location(location: str, request: _OpenRequest) -> xr.Dataset:
     # Zarr within one file. A chained URL, such as zip://a.zarr::s3://b.zip, is left to fsspec.
     is_chained = "::" in location
     if is_zip and not is_chained and not os.path.isdir(location):
-        return open_zarr(zarr_stores.open_zip_store(location, options), group=request.group)
+        return open_zarr_source(zarr_stores.open_zip_store(location, options), None, request.group)
     if is_kerchunk and not is_chained:
-        return open_zarr(zarr_stores.open_reference_store(location, options), group=request.group)
+        return open_zarr_source(
+            zarr_stores.open_reference_store(location, options), None, request.group
+        )
 
     # A folder, which is taken for Zarr unless it has no Zarr metadata.
     try:
-        store = open_zarr(location, options, request.group)
+        store = open_zarr_source(location, options, request.group)
     except FileNotFoundError:
         dataset = _open_other_folder(location, request)
         if dataset is None:
@@ -182,7 +184,7 @@ def _open_other_folder(location: str, request: _OpenRequest) -> xr.Dataset | Non
     paths = site.system.ls(site.path, detail=False)
     if zarr_stores.is_icechunk({os.path.basename(path.rstrip("/")) for path in paths}):
         store = zarr_stores.open_icechunk_store(location, request.storage_options)
-        return open_zarr(store, group=request.group)
+        return open_zarr_source(store, None, request.group)
 
     files = listing.list_files([location], request.storage_options)
     if not files:

@@ -6,7 +6,7 @@ of sources, whose keys are then the labels. A *field* here is a variable that co
 opposed to a coordinate, its bounds or other metadata.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import xarray as xr
 
@@ -242,10 +242,19 @@ def _choose_names(
     for name in names:
         dataset = dataset_for(name)
         if not has_variable(dataset, name):
+            _check_is_readable(dataset, [split_level(name)[0].rpartition("/")[-1]])
             fields_in_subgroups = dataset.encoding.get("in_groups", [])
             fields = axes.find_data_names(dataset) + fields_in_subgroups
             raise unknown_name_error("variable", name, fields or dataset.data_vars)
     return names
+
+
+def _check_is_readable(dataset: xr.Dataset, names: Iterable[str]) -> None:
+    """Raise if a file has one of these variables, but it was left out for a fault."""
+    faults = dataset.encoding.get("unreadable", {})
+    for name in names:
+        if name in faults:
+            raise InputError(faults[name])
 
 
 def _default_names(source: object, root: xr.Dataset) -> list[str]:
@@ -255,6 +264,7 @@ def _default_names(source: object, root: xr.Dataset) -> list[str]:
     """
     fields = axes.find_data_names(root)
     if not fields:
+        _check_is_readable(root, root.encoding.get("unreadable", ()))
         in_groups = root.encoding.get("in_groups")  # the paths of fields below the root
         if in_groups:
             raise InputError(

@@ -48,7 +48,6 @@ def open_whole_part(dataset: xr.Dataset, name: str, options: Options) -> Part:
 
     time = reading.read_time_axis(array, sample_dims, dataset)
     backend = choose_backend(stored.variable, options.allow_absent_chunks)  # what reads the values
-    note = dataset.encoding.get("note")  # a warning from opening the files
     return Part(
         name=name,
         array=array,
@@ -60,7 +59,7 @@ def open_whole_part(dataset: xr.Dataset, name: str, options: Options) -> Part:
         declared=_read_declarations(dataset[name], options),
         forecast=reading.find_forecast(array, time, dataset),
         joined_dim=joined_dim,
-        notes=(note,) if note else (),
+        notes=dataset.encoding.get("notes", ()),  # warnings from opening the files
     )
 
 

@@ -8,6 +8,7 @@ import os
 import zipfile
 from collections.abc import Mapping
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import fsspec
@@ -18,7 +19,7 @@ from zarr.storage import FsspecStore, LocalStore, ZipStore
 
 from teraeof.cf.variables import UNDECODED_TIMES
 from teraeof.errors import InputError, import_optional, unknown_name_error
-from teraeof.sources import locations
+from teraeof.sources import groups, locations
 from teraeof.sources.locations import Location, Site, StorageOptions
 
 _GROUP_FILES = ("zarr.json", ".zgroup")  # the file that marks a group, in Zarr's formats 3 and 2
@@ -63,18 +64,11 @@ def open_zarr(
     node: Any = root.get(group) if group else root
     if not isinstance(node, zarr.Group):
         members = root.members(max_depth=None)
-        groups = [name for name, member in members if isinstance(member, zarr.Group)]
-        raise unknown_name_error("group", group, groups)
-    _check_not_pickled(node)
+        paths = [name for name, member in members if isinstance(member, zarr.Group)]
+        raise unknown_name_error("group", group, paths)
 
-    settings: dict[str, Any] = {"cache": False} | UNDECODED_TIMES | decoding
-    settings["group"] = "/".join(filter(None, (root.path, group))) or None
-    settings["consolidated"] = root.metadata.consolidated_metadata is not None
-    opened_store: Any = root.store
-    dataset = xr.open_dataset(
-        opened_store, engine=_ZARR_ENGINE, zarr_format=root.metadata.zarr_format, **settings
-    )
-
+    dataset = _open_group(root, group, decoding)
+    assert dataset is not None
     if not any(variable.ndim > 1 for variable in dataset.data_vars.values()):
         dataset.encoding["in_groups"] = sorted(
             name
@@ -82,6 +76,32 @@ def open_zarr(
             if isinstance(member, zarr.Array) and member.ndim > 1
         )
     return dataset
+
+
+def open_zarr_source(store: Location | Store, options: StorageOptions, group: str) -> xr.Dataset:
+    """Open a Zarr group to analyse, with the axes and bounds that it takes from other groups."""
+    dataset = open_zarr(store, options, group)
+    if not group:
+        return dataset
+    return groups.inherit(dataset, group, partial(_open_group, _open_root(store, options)))
+
+
+def _open_group(
+    root: zarr.Group, group: str, decoding: Mapping[str, Any] | None = None
+) -> xr.Dataset | None:
+    """Return the dataset at a path below the root, or None if there is no group there."""
+    node = root.get(group) if group else root
+    if not isinstance(node, zarr.Group):
+        return None
+    _check_not_pickled(node)
+
+    settings: dict[str, Any] = {"cache": False} | UNDECODED_TIMES | dict(decoding or {})
+    settings["group"] = "/".join(filter(None, (root.path, group))) or None
+    settings["consolidated"] = root.metadata.consolidated_metadata is not None
+    opened_store: Any = root.store
+    return xr.open_dataset(
+        opened_store, engine=_ZARR_ENGINE, zarr_format=root.metadata.zarr_format, **settings
+    )
 
 
 def _open_root(store: Location | Store, options: StorageOptions) -> zarr.Group:
