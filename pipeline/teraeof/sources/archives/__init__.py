@@ -1,0 +1,1 @@
+"""Many files as one dataset, whatever their format: listing, choosing and joining them."""

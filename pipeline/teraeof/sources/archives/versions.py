@@ -1,0 +1,108 @@
+"""Keeping only the newest version of an ESGF dataset, and one path to each file.
+
+ESGF keeps each version of a dataset in a folder such as ``v20190308``. Its files are often links
+into ``files/d20190308``, and ``latest`` is a link to the newest folder.
+"""
+
+import os
+import re
+from collections import defaultdict
+from collections.abc import Hashable
+from typing import NamedTuple
+
+from teraeof.sources.account import Account
+from teraeof.sources.files import SourceFile
+
+# The last folder of a path that is a version: by its date, or by a number below a CMIP member.
+_VERSIONED_PATH = re.compile(
+    r"(?P<above>.*/(?=v\d{8}/)|.*/r\d+i\d+p\d+(f\d+)?/(.*/)?)v(?P<number>\d+)/(?P<below>.+)"
+)
+
+
+class _Version(NamedTuple):
+    """Which version of which dataset a file belongs to."""
+
+    dataset: tuple[str, ...]
+    number: int
+    path_within: str  # below the version's folder
+
+
+def drop_old_versions_and_links(
+    files: list[SourceFile], account: Account, dated_by_name: bool
+) -> list[SourceFile]:
+    """Return the files that are no older versions, each under only one of its paths.
+
+    If the files are ``dated_by_name``, paths that end in different names count as different files.
+    """
+    versions = {file: version for file in files if (version := _find_version(file.path))}
+    newest: dict[tuple[str, ...], int] = {}
+    for version in versions.values():
+        newest[version.dataset] = max(version.number, newest.get(version.dataset, 0))
+    old = {file for file, version in versions.items() if version.number < newest[version.dataset]}
+
+    paths_by_content = defaultdict(list)
+    for file in files:
+        paths_by_content[_identify(file, dated_by_name)].append(file)
+
+    kept = set()
+    superseded = []
+    for paths in paths_by_content.values():
+        current = [file for file in paths if file in versions and file not in old]
+        if not current and not old.isdisjoint(paths):
+            superseded += paths
+            continue
+        candidates = current or paths
+        best = candidates[0] if len(candidates) == 1 else min(candidates, key=_passes_through_link)
+        kept.add(best)
+        account.set_aside([file.name for file in paths if file != best], "a link to a used file")
+
+    account.set_aside([file.name for file in superseded], "an older version")
+    _warn_if_newest_is_smaller(versions, old, account)
+    return [file for file in files if file in kept]
+
+
+def _find_version(path: str) -> _Version | None:
+    """Return the version that a path lies in, or None if it lies in none."""
+    match = _VERSIONED_PATH.fullmatch(path) if "/v" in path else None
+    if match is None:
+        return None
+    # In CMIP5 a version holds many variables, of which a mirror may have any. A file's name begins
+    # with its variable.
+    folder, name = os.path.split(match["below"])
+    variable = name.partition("_")[0] if "_" in name else ""
+    return _Version((match["above"], folder, variable), int(match["number"]), match["below"])
+
+
+def _identify(file: SourceFile, dated_by_name: bool) -> Hashable:
+    """Return something that is equal for all the paths to one file."""
+    if file.system is not None:
+        return file
+    status = os.stat(file.path)
+    content = (status.st_dev, status.st_ino) if status.st_ino else os.path.realpath(file.path)
+    return content, os.path.basename(file.path) if dated_by_name else None
+
+
+def _passes_through_link(file: SourceFile) -> bool:
+    """Return whether a local path leads through a symbolic link."""
+    return os.path.realpath(file.path) != file.path
+
+
+def _warn_if_newest_is_smaller(
+    versions: dict[SourceFile, _Version], old: set[SourceFile], account: Account
+) -> None:
+    """Warn of old files that the newest version has no file for, as after a partial download."""
+    replaced = {
+        (version.dataset, version.path_within)
+        for file, version in versions.items()
+        if file not in old
+    }
+    unreplaced = [
+        file.name
+        for file, version in versions.items()
+        if (version.dataset, version.path_within) not in replaced
+    ]
+    account.set_aside(
+        unreplaced,
+        "an older version, with no such file in the newest",
+        remedy="Check that the newest is complete, or name the folder of the version to use.",
+    )
