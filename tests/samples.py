@@ -234,6 +234,14 @@ def assert_has_modes_of(result, values, weights=None, rtol=1e-5):
     np.testing.assert_allclose(found, variances[: len(found)] / variances.sum(), rtol=rtol)
 
 
+def write_files(folder, arrays, **settings):
+    """Write each array or dataset as netCDF, under its path within a folder. Return the folder."""
+    for name, array in arrays.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        array.to_netcdf(folder / name, engine="netcdf4", **settings)
+    return folder
+
+
 def saved(data, path, **settings):
     """Write a netCDF file and return its path."""
     data.to_netcdf(path, **settings)

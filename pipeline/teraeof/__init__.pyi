@@ -29,7 +29,10 @@ def cca(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
         left_options: Mapping[str, Any] | None = None,
         right_options: Mapping[str, Any] | None = None, n_eofs: int | tuple[int, int] | None = None,
         variable: str | Sequence[str] | None = None, dim: str | Sequence[str] | None = None,
-        date_from: str | None = None, select: Mapping[str, Any] | None = None,
+        date_from: str | None = None, duplicates: Literal['first', 'last'] | None = None,
+        grid: str | os.PathLike[str] | xr.Dataset | None = None,
+        preprocess: Callable[[xr.Dataset], xr.Dataset] | None = None,
+        select: Mapping[str, Any] | None = None,
         missing_value: float | Sequence[float] | None = None, allow_absent_chunks: bool = False,
         csv: dict[str, Any] | None = None, storage_options: Mapping[str, Any] | None = None,
         valid_range: Literal['auto', 'apply', 'ignore'] = 'auto', accumulated: bool = False,
@@ -78,6 +81,15 @@ def cca(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
     date_from : str | None, default None
         Where to find the date of files that hold none: in their names, by a format such as
         %Y%m%d, or in a global attribute, such as time_coverage_start.
+    duplicates : Literal['first', 'last'] | None, default None
+        Which copy to keep of a date that several files hold, in the order in which they are
+        given or named. By default equal copies count once, and others are refused.
+    grid : str | os.PathLike[str] | xr.Dataset | None, default None
+        Another file with the cells' positions, areas and mask, such as NEMO's mesh_mask.nc or
+        the grid file of ICON or MPAS.
+    preprocess : Callable[[xr.Dataset], xr.Dataset] | None, default None
+        A function that is applied to each file's Dataset before the files are joined, as in
+        xarray's open_mfdataset. A saved result keeps only its name.
     select : Mapping[str, Any] | None, default None
         The subset to read, with both ends included: {"time": ("1980", "2010"), "season": "DJF",
         "hour": 12, "step": 5, "levels": [500], "lat": (20, 90), "lon": (-80, 40)}. Longitudes
@@ -177,7 +189,10 @@ def cca(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
 
 def complex_eof(data: Source, n_modes: int | str | None=None, *,
         variable: str | Sequence[str] | None = None, dim: str | Sequence[str] | None = None,
-        date_from: str | None = None, select: Mapping[str, Any] | None = None,
+        date_from: str | None = None, duplicates: Literal['first', 'last'] | None = None,
+        grid: str | os.PathLike[str] | xr.Dataset | None = None,
+        preprocess: Callable[[xr.Dataset], xr.Dataset] | None = None,
+        select: Mapping[str, Any] | None = None,
         missing_value: float | Sequence[float] | None = None, allow_absent_chunks: bool = False,
         csv: dict[str, Any] | None = None, storage_options: Mapping[str, Any] | None = None,
         valid_range: Literal['auto', 'apply', 'ignore'] = 'auto', accumulated: bool = False,
@@ -216,6 +231,15 @@ def complex_eof(data: Source, n_modes: int | str | None=None, *,
     date_from : str | None, default None
         Where to find the date of files that hold none: in their names, by a format such as
         %Y%m%d, or in a global attribute, such as time_coverage_start.
+    duplicates : Literal['first', 'last'] | None, default None
+        Which copy to keep of a date that several files hold, in the order in which they are
+        given or named. By default equal copies count once, and others are refused.
+    grid : str | os.PathLike[str] | xr.Dataset | None, default None
+        Another file with the cells' positions, areas and mask, such as NEMO's mesh_mask.nc or
+        the grid file of ICON or MPAS.
+    preprocess : Callable[[xr.Dataset], xr.Dataset] | None, default None
+        A function that is applied to each file's Dataset before the files are joined, as in
+        xarray's open_mfdataset. A saved result keeps only its name.
     select : Mapping[str, Any] | None, default None
         The subset to read, with both ends included: {"time": ("1980", "2010"), "season": "DJF",
         "hour": 12, "step": 5, "levels": [500], "lat": (20, 90), "lon": (-80, 40)}. Longitudes
@@ -318,7 +342,10 @@ def eof(data: Source, n_modes: int | str | None=None, *, variance: float | None 
         start: te.EOFResult | str | os.PathLike[str] | None = None,
         rule: Literal['modified-n', 'diffusion'] = 'modified-n',
         variable: str | Sequence[str] | None = None, dim: str | Sequence[str] | None = None,
-        date_from: str | None = None, select: Mapping[str, Any] | None = None,
+        date_from: str | None = None, duplicates: Literal['first', 'last'] | None = None,
+        grid: str | os.PathLike[str] | xr.Dataset | None = None,
+        preprocess: Callable[[xr.Dataset], xr.Dataset] | None = None,
+        select: Mapping[str, Any] | None = None,
         missing_value: float | Sequence[float] | None = None, allow_absent_chunks: bool = False,
         csv: dict[str, Any] | None = None, storage_options: Mapping[str, Any] | None = None,
         valid_range: Literal['auto', 'apply', 'ignore'] = 'auto', accumulated: bool = False,
@@ -369,6 +396,15 @@ def eof(data: Source, n_modes: int | str | None=None, *, variance: float | None 
     date_from : str | None, default None
         Where to find the date of files that hold none: in their names, by a format such as
         %Y%m%d, or in a global attribute, such as time_coverage_start.
+    duplicates : Literal['first', 'last'] | None, default None
+        Which copy to keep of a date that several files hold, in the order in which they are
+        given or named. By default equal copies count once, and others are refused.
+    grid : str | os.PathLike[str] | xr.Dataset | None, default None
+        Another file with the cells' positions, areas and mask, such as NEMO's mesh_mask.nc or
+        the grid file of ICON or MPAS.
+    preprocess : Callable[[xr.Dataset], xr.Dataset] | None, default None
+        A function that is applied to each file's Dataset before the files are joined, as in
+        xarray's open_mfdataset. A saved result keeps only its name.
     select : Mapping[str, Any] | None, default None
         The subset to read, with both ends included: {"time": ("1980", "2010"), "season": "DJF",
         "hour": 12, "step": 5, "levels": [500], "lat": (20, 90), "lon": (-80, 40)}. Longitudes
@@ -469,7 +505,10 @@ def eof(data: Source, n_modes: int | str | None=None, *, variance: float | None 
 
 def extended_eof(data: Source, n_modes: int | str | None=None, *, lags: int | Iterable[int] = 12,
         variable: str | Sequence[str] | None = None, dim: str | Sequence[str] | None = None,
-        date_from: str | None = None, select: Mapping[str, Any] | None = None,
+        date_from: str | None = None, duplicates: Literal['first', 'last'] | None = None,
+        grid: str | os.PathLike[str] | xr.Dataset | None = None,
+        preprocess: Callable[[xr.Dataset], xr.Dataset] | None = None,
+        select: Mapping[str, Any] | None = None,
         missing_value: float | Sequence[float] | None = None, allow_absent_chunks: bool = False,
         csv: dict[str, Any] | None = None, storage_options: Mapping[str, Any] | None = None,
         valid_range: Literal['auto', 'apply', 'ignore'] = 'auto', accumulated: bool = False,
@@ -510,6 +549,15 @@ def extended_eof(data: Source, n_modes: int | str | None=None, *, lags: int | It
     date_from : str | None, default None
         Where to find the date of files that hold none: in their names, by a format such as
         %Y%m%d, or in a global attribute, such as time_coverage_start.
+    duplicates : Literal['first', 'last'] | None, default None
+        Which copy to keep of a date that several files hold, in the order in which they are
+        given or named. By default equal copies count once, and others are refused.
+    grid : str | os.PathLike[str] | xr.Dataset | None, default None
+        Another file with the cells' positions, areas and mask, such as NEMO's mesh_mask.nc or
+        the grid file of ICON or MPAS.
+    preprocess : Callable[[xr.Dataset], xr.Dataset] | None, default None
+        A function that is applied to each file's Dataset before the files are joined, as in
+        xarray's open_mfdataset. A saved result keeps only its name.
     select : Mapping[str, Any] | None, default None
         The subset to read, with both ends included: {"time": ("1980", "2010"), "season": "DJF",
         "hour": 12, "step": 5, "levels": [500], "lat": (20, 90), "lon": (-80, 40)}. Longitudes
@@ -613,6 +661,9 @@ def gappy_eof(data: Source, n_modes: int | str='auto', *,
         holdout: xr.DataArray | None = None, max_modes: int = 30, time_filter: float = 0.0,
         time_filter_steps: int = 3, variable: str | Sequence[str] | None = None,
         dim: str | Sequence[str] | None = None, date_from: str | None = None,
+        duplicates: Literal['first', 'last'] | None = None,
+        grid: str | os.PathLike[str] | xr.Dataset | None = None,
+        preprocess: Callable[[xr.Dataset], xr.Dataset] | None = None,
         select: Mapping[str, Any] | None = None,
         missing_value: float | Sequence[float] | None = None, allow_absent_chunks: bool = False,
         csv: dict[str, Any] | None = None, storage_options: Mapping[str, Any] | None = None,
@@ -668,6 +719,15 @@ def gappy_eof(data: Source, n_modes: int | str='auto', *,
     date_from : str | None, default None
         Where to find the date of files that hold none: in their names, by a format such as
         %Y%m%d, or in a global attribute, such as time_coverage_start.
+    duplicates : Literal['first', 'last'] | None, default None
+        Which copy to keep of a date that several files hold, in the order in which they are
+        given or named. By default equal copies count once, and others are refused.
+    grid : str | os.PathLike[str] | xr.Dataset | None, default None
+        Another file with the cells' positions, areas and mask, such as NEMO's mesh_mask.nc or
+        the grid file of ICON or MPAS.
+    preprocess : Callable[[xr.Dataset], xr.Dataset] | None, default None
+        A function that is applied to each file's Dataset before the files are joined, as in
+        xarray's open_mfdataset. A saved result keeps only its name.
     select : Mapping[str, Any] | None, default None
         The subset to read, with both ends included: {"time": ("1980", "2010"), "season": "DJF",
         "hour": 12, "step": 5, "levels": [500], "lat": (20, 90), "lon": (-80, 40)}. Longitudes
@@ -767,7 +827,10 @@ def gappy_eof(data: Source, n_modes: int | str='auto', *,
 
 def hilbert_eof(data: Source, n_modes: int | str | None=None, *,
         variable: str | Sequence[str] | None = None, dim: str | Sequence[str] | None = None,
-        date_from: str | None = None, select: Mapping[str, Any] | None = None,
+        date_from: str | None = None, duplicates: Literal['first', 'last'] | None = None,
+        grid: str | os.PathLike[str] | xr.Dataset | None = None,
+        preprocess: Callable[[xr.Dataset], xr.Dataset] | None = None,
+        select: Mapping[str, Any] | None = None,
         missing_value: float | Sequence[float] | None = None, allow_absent_chunks: bool = False,
         csv: dict[str, Any] | None = None, storage_options: Mapping[str, Any] | None = None,
         valid_range: Literal['auto', 'apply', 'ignore'] = 'auto', accumulated: bool = False,
@@ -806,6 +869,15 @@ def hilbert_eof(data: Source, n_modes: int | str | None=None, *,
     date_from : str | None, default None
         Where to find the date of files that hold none: in their names, by a format such as
         %Y%m%d, or in a global attribute, such as time_coverage_start.
+    duplicates : Literal['first', 'last'] | None, default None
+        Which copy to keep of a date that several files hold, in the order in which they are
+        given or named. By default equal copies count once, and others are refused.
+    grid : str | os.PathLike[str] | xr.Dataset | None, default None
+        Another file with the cells' positions, areas and mask, such as NEMO's mesh_mask.nc or
+        the grid file of ICON or MPAS.
+    preprocess : Callable[[xr.Dataset], xr.Dataset] | None, default None
+        A function that is applied to each file's Dataset before the files are joined, as in
+        xarray's open_mfdataset. A saved result keeps only its name.
     select : Mapping[str, Any] | None, default None
         The subset to read, with both ends included: {"time": ("1980", "2010"), "season": "DJF",
         "hour": 12, "step": 5, "levels": [500], "lat": (20, 90), "lon": (-80, 40)}. Longitudes
@@ -907,6 +979,9 @@ def hilbert_mca(left: Source, right: Source, n_modes: int | None=None, *, lag: i
         left_options: Mapping[str, Any] | None = None,
         right_options: Mapping[str, Any] | None = None, variable: str | Sequence[str] | None = None,
         dim: str | Sequence[str] | None = None, date_from: str | None = None,
+        duplicates: Literal['first', 'last'] | None = None,
+        grid: str | os.PathLike[str] | xr.Dataset | None = None,
+        preprocess: Callable[[xr.Dataset], xr.Dataset] | None = None,
         select: Mapping[str, Any] | None = None,
         missing_value: float | Sequence[float] | None = None, allow_absent_chunks: bool = False,
         csv: dict[str, Any] | None = None, storage_options: Mapping[str, Any] | None = None,
@@ -953,6 +1028,15 @@ def hilbert_mca(left: Source, right: Source, n_modes: int | None=None, *, lag: i
     date_from : str | None, default None
         Where to find the date of files that hold none: in their names, by a format such as
         %Y%m%d, or in a global attribute, such as time_coverage_start.
+    duplicates : Literal['first', 'last'] | None, default None
+        Which copy to keep of a date that several files hold, in the order in which they are
+        given or named. By default equal copies count once, and others are refused.
+    grid : str | os.PathLike[str] | xr.Dataset | None, default None
+        Another file with the cells' positions, areas and mask, such as NEMO's mesh_mask.nc or
+        the grid file of ICON or MPAS.
+    preprocess : Callable[[xr.Dataset], xr.Dataset] | None, default None
+        A function that is applied to each file's Dataset before the files are joined, as in
+        xarray's open_mfdataset. A saved result keeps only its name.
     select : Mapping[str, Any] | None, default None
         The subset to read, with both ends included: {"time": ("1980", "2010"), "season": "DJF",
         "hour": 12, "step": 5, "levels": [500], "lat": (20, 90), "lon": (-80, 40)}. Longitudes
@@ -1056,7 +1140,10 @@ def mca(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
         right_options: Mapping[str, Any] | None = None,
         gaps: Literal['fill', 'pairwise'] | None = None,
         variable: str | Sequence[str] | None = None, dim: str | Sequence[str] | None = None,
-        date_from: str | None = None, select: Mapping[str, Any] | None = None,
+        date_from: str | None = None, duplicates: Literal['first', 'last'] | None = None,
+        grid: str | os.PathLike[str] | xr.Dataset | None = None,
+        preprocess: Callable[[xr.Dataset], xr.Dataset] | None = None,
+        select: Mapping[str, Any] | None = None,
         missing_value: float | Sequence[float] | None = None, allow_absent_chunks: bool = False,
         csv: dict[str, Any] | None = None, storage_options: Mapping[str, Any] | None = None,
         valid_range: Literal['auto', 'apply', 'ignore'] = 'auto', accumulated: bool = False,
@@ -1104,6 +1191,15 @@ def mca(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
     date_from : str | None, default None
         Where to find the date of files that hold none: in their names, by a format such as
         %Y%m%d, or in a global attribute, such as time_coverage_start.
+    duplicates : Literal['first', 'last'] | None, default None
+        Which copy to keep of a date that several files hold, in the order in which they are
+        given or named. By default equal copies count once, and others are refused.
+    grid : str | os.PathLike[str] | xr.Dataset | None, default None
+        Another file with the cells' positions, areas and mask, such as NEMO's mesh_mask.nc or
+        the grid file of ICON or MPAS.
+    preprocess : Callable[[xr.Dataset], xr.Dataset] | None, default None
+        A function that is applied to each file's Dataset before the files are joined, as in
+        xarray's open_mfdataset. A saved result keeps only its name.
     select : Mapping[str, Any] | None, default None
         The subset to read, with both ends included: {"time": ("1980", "2010"), "season": "DJF",
         "hour": 12, "step": 5, "levels": [500], "lat": (20, 90), "lon": (-80, 40)}. Longitudes
@@ -1204,7 +1300,10 @@ def mca(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
 
 def pattern_index(data: Source, pattern: xr.DataArray | Mapping[Any, xr.DataArray], *,
         variable: str | Sequence[str] | None = None, dim: str | Sequence[str] | None = None,
-        date_from: str | None = None, select: Mapping[str, Any] | None = None,
+        date_from: str | None = None, duplicates: Literal['first', 'last'] | None = None,
+        grid: str | os.PathLike[str] | xr.Dataset | None = None,
+        preprocess: Callable[[xr.Dataset], xr.Dataset] | None = None,
+        select: Mapping[str, Any] | None = None,
         missing_value: float | Sequence[float] | None = None, allow_absent_chunks: bool = False,
         csv: dict[str, Any] | None = None, storage_options: Mapping[str, Any] | None = None,
         valid_range: Literal['auto', 'apply', 'ignore'] = 'auto', accumulated: bool = False,
@@ -1245,6 +1344,15 @@ def pattern_index(data: Source, pattern: xr.DataArray | Mapping[Any, xr.DataArra
     date_from : str | None, default None
         Where to find the date of files that hold none: in their names, by a format such as
         %Y%m%d, or in a global attribute, such as time_coverage_start.
+    duplicates : Literal['first', 'last'] | None, default None
+        Which copy to keep of a date that several files hold, in the order in which they are
+        given or named. By default equal copies count once, and others are refused.
+    grid : str | os.PathLike[str] | xr.Dataset | None, default None
+        Another file with the cells' positions, areas and mask, such as NEMO's mesh_mask.nc or
+        the grid file of ICON or MPAS.
+    preprocess : Callable[[xr.Dataset], xr.Dataset] | None, default None
+        A function that is applied to each file's Dataset before the files are joined, as in
+        xarray's open_mfdataset. A saved result keeps only its name.
     select : Mapping[str, Any] | None, default None
         The subset to read, with both ends included: {"time": ("1980", "2010"), "season": "DJF",
         "hour": 12, "step": 5, "levels": [500], "lat": (20, 90), "lon": (-80, 40)}. Longitudes
@@ -1347,7 +1455,10 @@ def plan(data: Source, n_modes: int | str | None=None, *,
         start: te.EOFResult | str | os.PathLike[str] | None = None,
         rule: Literal['modified-n', 'diffusion'] = 'modified-n',
         variable: str | Sequence[str] | None = None, dim: str | Sequence[str] | None = None,
-        date_from: str | None = None, select: Mapping[str, Any] | None = None,
+        date_from: str | None = None, duplicates: Literal['first', 'last'] | None = None,
+        grid: str | os.PathLike[str] | xr.Dataset | None = None,
+        preprocess: Callable[[xr.Dataset], xr.Dataset] | None = None,
+        select: Mapping[str, Any] | None = None,
         missing_value: float | Sequence[float] | None = None, allow_absent_chunks: bool = False,
         csv: dict[str, Any] | None = None, storage_options: Mapping[str, Any] | None = None,
         valid_range: Literal['auto', 'apply', 'ignore'] = 'auto', accumulated: bool = False,
@@ -1403,6 +1514,15 @@ def plan(data: Source, n_modes: int | str | None=None, *,
     date_from : str | None, default None
         Where to find the date of files that hold none: in their names, by a format such as
         %Y%m%d, or in a global attribute, such as time_coverage_start.
+    duplicates : Literal['first', 'last'] | None, default None
+        Which copy to keep of a date that several files hold, in the order in which they are
+        given or named. By default equal copies count once, and others are refused.
+    grid : str | os.PathLike[str] | xr.Dataset | None, default None
+        Another file with the cells' positions, areas and mask, such as NEMO's mesh_mask.nc or
+        the grid file of ICON or MPAS.
+    preprocess : Callable[[xr.Dataset], xr.Dataset] | None, default None
+        A function that is applied to each file's Dataset before the files are joined, as in
+        xarray's open_mfdataset. A saved result keeps only its name.
     select : Mapping[str, Any] | None, default None
         The subset to read, with both ends included: {"time": ("1980", "2010"), "season": "DJF",
         "hour": 12, "step": 5, "levels": [500], "lat": (20, 90), "lon": (-80, 40)}. Longitudes
@@ -1504,7 +1624,10 @@ def rda(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
         left_options: Mapping[str, Any] | None = None,
         right_options: Mapping[str, Any] | None = None, n_eofs: int | None = None,
         variable: str | Sequence[str] | None = None, dim: str | Sequence[str] | None = None,
-        date_from: str | None = None, select: Mapping[str, Any] | None = None,
+        date_from: str | None = None, duplicates: Literal['first', 'last'] | None = None,
+        grid: str | os.PathLike[str] | xr.Dataset | None = None,
+        preprocess: Callable[[xr.Dataset], xr.Dataset] | None = None,
+        select: Mapping[str, Any] | None = None,
         missing_value: float | Sequence[float] | None = None, allow_absent_chunks: bool = False,
         csv: dict[str, Any] | None = None, storage_options: Mapping[str, Any] | None = None,
         valid_range: Literal['auto', 'apply', 'ignore'] = 'auto', accumulated: bool = False,
@@ -1554,6 +1677,15 @@ def rda(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
     date_from : str | None, default None
         Where to find the date of files that hold none: in their names, by a format such as
         %Y%m%d, or in a global attribute, such as time_coverage_start.
+    duplicates : Literal['first', 'last'] | None, default None
+        Which copy to keep of a date that several files hold, in the order in which they are
+        given or named. By default equal copies count once, and others are refused.
+    grid : str | os.PathLike[str] | xr.Dataset | None, default None
+        Another file with the cells' positions, areas and mask, such as NEMO's mesh_mask.nc or
+        the grid file of ICON or MPAS.
+    preprocess : Callable[[xr.Dataset], xr.Dataset] | None, default None
+        A function that is applied to each file's Dataset before the files are joined, as in
+        xarray's open_mfdataset. A saved result keeps only its name.
     select : Mapping[str, Any] | None, default None
         The subset to read, with both ends included: {"time": ("1980", "2010"), "season": "DJF",
         "hour": 12, "step": 5, "levels": [500], "lat": (20, 90), "lon": (-80, 40)}. Longitudes
@@ -1654,7 +1786,10 @@ def rda(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
 
 def regress(data: Source, index: xr.DataArray | Location, *,
         variable: str | Sequence[str] | None = None, dim: str | Sequence[str] | None = None,
-        date_from: str | None = None, select: Mapping[str, Any] | None = None,
+        date_from: str | None = None, duplicates: Literal['first', 'last'] | None = None,
+        grid: str | os.PathLike[str] | xr.Dataset | None = None,
+        preprocess: Callable[[xr.Dataset], xr.Dataset] | None = None,
+        select: Mapping[str, Any] | None = None,
         missing_value: float | Sequence[float] | None = None, allow_absent_chunks: bool = False,
         csv: dict[str, Any] | None = None, storage_options: Mapping[str, Any] | None = None,
         valid_range: Literal['auto', 'apply', 'ignore'] = 'auto', accumulated: bool = False,
@@ -1696,6 +1831,15 @@ def regress(data: Source, index: xr.DataArray | Location, *,
     date_from : str | None, default None
         Where to find the date of files that hold none: in their names, by a format such as
         %Y%m%d, or in a global attribute, such as time_coverage_start.
+    duplicates : Literal['first', 'last'] | None, default None
+        Which copy to keep of a date that several files hold, in the order in which they are
+        given or named. By default equal copies count once, and others are refused.
+    grid : str | os.PathLike[str] | xr.Dataset | None, default None
+        Another file with the cells' positions, areas and mask, such as NEMO's mesh_mask.nc or
+        the grid file of ICON or MPAS.
+    preprocess : Callable[[xr.Dataset], xr.Dataset] | None, default None
+        A function that is applied to each file's Dataset before the files are joined, as in
+        xarray's open_mfdataset. A saved result keeps only its name.
     select : Mapping[str, Any] | None, default None
         The subset to read, with both ends included: {"time": ("1980", "2010"), "season": "DJF",
         "hour": 12, "step": 5, "levels": [500], "lat": (20, 90), "lon": (-80, 40)}. Longitudes

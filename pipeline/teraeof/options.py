@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any, Literal, get_args
 from teraeof.errors import InputError, check_choice
 
 if TYPE_CHECKING:
+    import xarray as xr
     from numpy.typing import ArrayLike
 
     import teraeof as te
@@ -30,6 +31,8 @@ REDUCTIONS = (
     "periods",
 )
 
+GRID_IN_MEMORY = "a Dataset"  # what a result stores of the option ``grid``, if it was no path
+
 _SWITCHES = (
     "accumulated",
     "allow_absent_chunks",
@@ -41,10 +44,11 @@ _SWITCHES = (
 )
 
 # Results are saved with their options, in a format that has a version. These mark a dataclass's
-# field as new in version 2, 3 or 4. Such a field is saved only if it differs from its default.
+# field as new in that version. Such a field is saved only if it differs from its default.
 FORMAT_2 = {"format": 2}
 FORMAT_3 = {"format": 3}
 FORMAT_4 = {"format": 4}
+FORMAT_5 = {"format": 5}
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +68,24 @@ class Options:
     date_from: str | None = field(default=None, kw_only=True, metadata=FORMAT_4)
     """Where to find the date of files that hold none: in their names, by a format such as %Y%m%d,
     or in a global attribute, such as time_coverage_start."""
+
+    duplicates: Literal["first", "last"] | None = field(
+        default=None, kw_only=True, metadata=FORMAT_5
+    )
+    """Which copy to keep of a date that several files hold, in the order in which they are given
+    or named. By default equal copies count once, and others are refused."""
+
+    grid: "str | os.PathLike[str] | xr.Dataset | None" = field(
+        default=None, kw_only=True, metadata=FORMAT_5
+    )
+    """Another file with the cells' positions, areas and mask, such as NEMO's mesh_mask.nc or the
+    grid file of ICON or MPAS."""
+
+    preprocess: "Callable[[xr.Dataset], xr.Dataset] | None" = field(
+        default=None, kw_only=True, metadata=FORMAT_5
+    )
+    """A function that is applied to each file's Dataset before the files are joined, as in
+    xarray's open_mfdataset. A saved result keeps only its name."""
 
     select: Mapping[str, Any] | None = None
     """The subset to read, with both ends included: {"time": ("1980", "2010"), "season": "DJF",
@@ -198,7 +220,7 @@ class Options:
 
     def _check_choices(self) -> None:
         """Raise if an option that has a fixed set of values has another."""
-        for name in ("solver", "anomaly", "valid_range"):
+        for name in ("solver", "anomaly", "valid_range", "duplicates"):
             check_choice(
                 name, getattr(self, name), allowed_types_and_values(Options.__annotations__[name])
             )
@@ -211,6 +233,14 @@ class Options:
                 "date_from is a format such as '%Y%m%d', or the name of an attribute; it is "
                 f"{self.date_from!r}."
             )
+
+        if self.preprocess is not None and not callable(self.preprocess):
+            raise InputError(
+                f"preprocess is a function from a Dataset to a Dataset, not {self.preprocess!r}."
+            )
+        is_dataset = hasattr(self.grid, "data_vars")  # without importing xarray
+        if not (isinstance(self.grid, str | os.PathLike | None) or is_dataset):
+            raise InputError(f"grid is a path or a Dataset, not a {type(self.grid).__name__}.")
 
         for name in _SWITCHES:
             value = getattr(self, name)
@@ -264,6 +294,12 @@ class Options:
         if self.missing_value is None:
             return ()
         return tuple(float(value) for value in np.atleast_1d(self.missing_value))
+
+
+def name_function(function: Callable[..., Any]) -> str:
+    """Return a function's name. Unlike its repr, that shows none of the values bound to it."""
+    inner = getattr(function, "func", function)  # of a functools.partial
+    return str(getattr(inner, "__name__", type(inner).__name__))
 
 
 def check_whole_number(name: str, value: object, least: int = 1) -> int:

@@ -198,7 +198,7 @@ def test_date_from_is_for_files():
 
 @pytest.mark.parametrize("has_bounds", [True, False])
 def test_a_month_under_two_stamps_is_a_duplicate(has_bounds, tmp_path):
-    parts = [with_bounds(DATA[:30], "middle"), with_bounds(DATA[24:], "start")]
+    parts = [with_bounds(DATA[:30], "middle"), with_bounds(DATA[24:] + 1, "start")]
     for name, part in zip("ab", parts, strict=True):
         (part if has_bounds else part.drop_vars("edges")).to_netcdf(tmp_path / f"{name}.nc")
     with pytest.raises(te.InputError, match=r"duplicate date 2002-01-16.*a\.nc and .*b\.nc"):

@@ -135,9 +135,8 @@ def unscaled(piece, encoding):
     "changed,said",
     [
         (lambda piece, _: piece.assign_attrs(units="Pa"), "units 'Pa'.*units 'K'"),
-        (lambda piece, _: piece[:, ::-1], "another grid.*lat is 70"),
+        (lambda piece, _: piece.assign_coords(lat=piece.lat + 1), "another grid.*lat is -69"),
         (lambda piece, _: piece[:, :5], "another grid.*5 points"),
-        (lambda piece, _: piece.transpose("time", "lon", "lat"), "dimensions time, lon"),
         (lambda piece, _: piece.rename("tos"), "has no sst"),
         (lambda piece, _: piece.convert_calendar("noleap"), "noleap calendar"),
         (lambda piece, _: piece.drop_vars("lat"), "no lat"),
@@ -154,9 +153,9 @@ def test_the_odd_file_is_named_unless_it_is_not_selected(changed, said, tmp_path
 
 def test_a_file_that_is_repeated_broken_or_cut_short_is_named(tmp_path):
     paths = write(tmp_path, form="classic", unlimited_dims=["time"])
-    DATA[11:13].to_netcdf(tmp_path / "again.nc")
+    (DATA[11:13] + 1).to_netcdf(tmp_path / "again.nc")
     with pytest.raises(
-        te.InputError, match=r"duplicate date 2000-12-01, in .*f99.nc and .*again.nc"
+        te.InputError, match=r"duplicate date 2000-12-01, in .*again.nc and .*f99.nc"
     ):
         te.eof(tmp_path, 2)
     (tmp_path / "again.nc").write_text("<html>Not found</html>")

@@ -126,8 +126,9 @@ def test_a_glob_of_members(unsharded_layout, tmp_path):
 def test_a_copy_of_a_file_is_no_member(tmp_path):
     for name in ("a.nc", "a_copy.nc"):
         DATA.to_netcdf(tmp_path / name)
-    with pytest.raises(te.InputError, match="duplicate date"):
-        te.eof(tmp_path, 2)
+    result = te.eof(tmp_path, 2)
+    assert_same_modes(result, te.eof(DATA, 2))
+    assert "set aside a_copy.nc (only repeated dates)" in str(result)
 
 
 def test_the_plan_says_how_the_source_is_read_and_reads_no_values(tmp_path):

@@ -73,6 +73,20 @@ def find_valid_range(attrs: Mapping[Any, Any], stored: np.dtype[Any]) -> ValidRa
     return ValidRange(min(ends), max(ends), step=abs(scale) if is_packed else 0.0)
 
 
+def find_flags(attrs: Mapping[Any, Any], stored: np.dtype[Any]) -> tuple[float, ...]:
+    """Return the unpacked values that ``flag_values`` sets apart, as for land or ice (CF 3.5).
+
+    With ``flag_masks`` beside it, it tells what some bits mean and not which values are flags.
+    """
+    if "flag_masks" in attrs:
+        return ()
+    codes = parse_numbers(attrs.get("flag_values")).astype(float)
+    if str(attrs.get("_Unsigned")).lower() == "true" and stored.kind == "i":
+        codes %= 2 ** (8 * stored.itemsize)
+    scale, offset = get_scale_and_offset(attrs)
+    return tuple((codes * scale + offset).tolist())
+
+
 def get_scale_and_offset(attrs: Mapping[Any, Any]) -> tuple[float, float]:
     """Return a variable's ``scale_factor`` and ``add_offset``, which default to 1 and 0."""
     scales = parse_numbers(attrs.get("scale_factor"))

@@ -15,7 +15,8 @@ VARIABLES_AND_DATES: Flags = {
     "var": option_flag(Options, "variable", count="repeat", metavar="NAME"),
     **declared_flags("time", "season", "hour", "step"),
     **option_flags(Options, "date_from", metavar="FORMAT"),
-    **option_flags(Options, "accumulated"),
+    **option_flags(Options, "accumulated", "duplicates"),
+    **option_flags(Options, "grid", metavar="PATH", is_path=True, choices=None),
 }
 
 MISSING_VALUES: Flags = {

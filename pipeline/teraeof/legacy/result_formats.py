@@ -1,4 +1,4 @@
-"""Compatibility between stored results and releases that know other formats (1 to 4).
+"""Compatibility between stored results and releases that know other formats (1 to 5).
 
 Saving: a release refuses a result whose format number is higher than it knows. So a result is
 marked with the lowest number that is safe. It needs a higher one only if it uses something that an

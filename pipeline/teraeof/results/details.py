@@ -11,7 +11,7 @@ from typing import Any, TypeVar, cast, get_args, get_origin
 
 from numpy.typing import ArrayLike
 
-from teraeof.options import FORMAT_2, FORMAT_3, FORMAT_4
+from teraeof.options import FORMAT_2, FORMAT_3, FORMAT_4, FORMAT_5
 from teraeof.preparation.terms import Terms
 from teraeof.storage.encoding import to_json_types
 
@@ -42,6 +42,8 @@ class VariableDetails:
     habit: Sequence[Any] | None = field(default=None, metadata=FORMAT_4)
     # Whether its starts and leads were put in a row, as one axis of valid times.
     joined_leads: bool = field(default=False, metadata=FORMAT_4)
+    # What the function ``preprocess`` changed: an "object", or the "values" or "labels" of files.
+    preprocessed: str | None = field(default=None, metadata=FORMAT_5)
 
 
 @dataclass(frozen=True)

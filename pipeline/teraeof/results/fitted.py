@@ -8,7 +8,7 @@ times the patterns.
 """
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal, Self
 
@@ -75,6 +75,9 @@ class FittedField:
         regrid: bool = False,
         date_from: str | None = None,
         accumulated: bool | None = None,
+        duplicates: Literal["first", "last"] | None = None,
+        grid: Location | xr.Dataset | None = None,
+        preprocess: Callable[[xr.Dataset], xr.Dataset] | None = None,
     ) -> xr.DataArray:
         """Compute the PCs of other data, in one read (Baldwin et al. 2009, Eq. 4.3).
 
@@ -108,6 +111,13 @@ class FittedField:
             As for the fit, whose choice applies to files that hold no dates.
         accumulated : bool or None, default None
             Whether the data are running totals. By default, if the fit's were and these have leads.
+        duplicates : "first", "last" or None, default None
+            As for the fit, whose choice applies unless this is another.
+        grid : path, Dataset or None, default None
+            As for the fit, whose file applies to any data that it fits.
+        preprocess : function or None, default None
+            As for the fit, whose function applies to files unless this is another. A result that
+            was saved needs it again.
 
         Returns
         -------
@@ -127,6 +137,9 @@ class FittedField:
             storage_options=storage_options,
             valid_range=valid_range,
             date_from=date_from,
+            duplicates=duplicates,
+            grid=grid,
+            preprocess=preprocess,
             accumulated=False if accumulated is None else accumulated,
         )
         projector = self

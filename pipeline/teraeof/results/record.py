@@ -37,6 +37,20 @@ ModeChoice = int | Sequence[int] | None
 _DIAGONAL_TOLERANCE = 1e-6
 
 
+class _LostFunction:
+    """Stands for the fit's ``preprocess`` in a result that was loaded, which has only its name."""
+
+    def __init__(self, name: str) -> None:
+        self.__name__ = name
+
+    def __call__(self, dataset: xr.Dataset) -> xr.Dataset:
+        raise InputError(
+            f"The fit read its data with preprocess={self.__name__}, and a saved result keeps no "
+            "code. In Python, pass that function to project again, or pass an array that it has "
+            "been applied to. For files that do not need it, pass preprocess=lambda data: data."
+        )
+
+
 @dataclass(frozen=True, eq=False)
 class Record:
     """The labelled outcome of an analysis.
@@ -54,6 +68,8 @@ class Record:
     versions: dict[str, str]  # of the software
     sides: dict[str, "Record"] = field(default_factory=dict)
     stores: tuple[str, ...] = ()  # the stores that the fit read; a loaded record has none
+    # The options that cannot be stored, such as a function; a loaded record has none.
+    unstored_options: dict[str, Any] = field(default_factory=dict)
 
     @cached_property
     def field_details(self) -> FieldDetails:
@@ -82,7 +98,10 @@ class Record:
     @cached_property
     def fit_options(self) -> Options:
         """The fit's options that affect its answer. ``weights`` holds only the weights' name."""
-        return from_json(Options, self.options)
+        options = self.options
+        if "preprocess" in options:
+            options = options | {"preprocess": _LostFunction(options["preprocess"])}
+        return from_json(Options, options | self.unstored_options)
 
     @property
     def source_details(self) -> SourceDetails:

@@ -28,12 +28,12 @@ from teraeof.graph import shared_files
 from teraeof.legacy import result_formats
 from teraeof.results.record import Record
 from teraeof.sources import locations
+from teraeof.sources.archives import formats
 from teraeof.sources.locations import Location, StorageOptions
-from teraeof.sources.netcdf import listing
 from teraeof.storage import store, store_objects
 from teraeof.storage.encoding import decode_dataset, encode_dataset, to_json_types
 
-FORMAT_VERSION = 4  # the newest format that this release reads and writes
+FORMAT_VERSION = 5  # the newest format that this release reads and writes
 
 # The fields of a record that are stored as JSON, in attributes of the same names.
 _JSON_FIELDS = ("options", "source", "versions", "details")
@@ -137,7 +137,7 @@ def _oldest_format(record: Record) -> int:
 
     A release that knows only that format can open the result, and project new data on it rightly.
     """
-    formats = [result_formats.oldest_format_for_fit(record.options, record.details.keys())]
+    versions = [result_formats.oldest_format_for_fit(record.options, record.details.keys())]
     for name in record.parts:
         variable = record.field_details.variables[name]
         removed_cycle_or_trend = record.field_details.terms.uses_time
@@ -157,9 +157,9 @@ def _oldest_format(record: Record) -> int:
             needs_redating=bool(variable.dated_by and uses_dates),
             needs_intervals=needs_intervals,
         )
-        formats.append(variable_format)
-    formats.extend(_oldest_format(side) for side in record.sides.values())
-    return max(formats)
+        versions.append(variable_format)
+    versions.extend(_oldest_format(side) for side in record.sides.values())
+    return max(versions)
 
 
 def _check_outside_source(record: Record, location: Location) -> None:
@@ -177,7 +177,7 @@ def _check_outside_source(record: Record, location: Location) -> None:
                 continue
             folder = source.rstrip("/")
             is_zarr_source = source in zarr_stores or folder.endswith(".zarr")
-            would_join_source = is_zarr_source or listing.is_named_netcdf(location)
+            would_join_source = is_zarr_source or formats.by_name(location) == "netCDF"
             if would_join_source and target.startswith(folder + "/"):
                 raise InputError(
                     f"{locations.redact(location)} lies in the source, {source}, which is never "

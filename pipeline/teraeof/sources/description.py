@@ -1,8 +1,8 @@
 """How a source was read, in words: for the plan and the summary, so that a misreading shows.
 
 There is a line of text on each of four topics: the time axis, the grid, the areas, and what is
-masked. A *part* is one variable of a field, and ``part.stored`` is that variable before any mean or
-filter.
+masked. A source of several files has a fifth, on what became of them. A *part* is one variable of a
+field, and ``part.stored`` is that variable before any mean or filter.
 """
 
 import xarray as xr
@@ -17,20 +17,22 @@ def describe_reading(part: Part, masked: int | None = None) -> dict[str, str]:
 
     ``masked`` counts the values that its attributes masked, and is None until they have been read.
     """
-    return {
+    lines = {
         "time axis": _describe_time_axis(part),
         "grid": _describe_grid(part.stored),
         "areas": "not known" if part.areas is None else f"from {part.areas.source}",
         "masked": _describe_masking(part.stored, masked),
     }
+    files = None if part.account is None else part.account.describe()
+    return lines if files is None else lines | {"files": files}
 
 
 def merge_descriptions(descriptions: dict[str, dict[str, str]]) -> dict[str, str]:
     """Merge several variables' lines into one on each topic, naming them where they differ."""
     merged = {}
-    topics = next(iter(descriptions.values()), ())
+    topics = dict.fromkeys(topic for description in descriptions.values() for topic in description)
     for topic in topics:
-        lines = {name: description[topic] for name, description in descriptions.items()}
+        lines = {name: its[topic] for name, its in descriptions.items() if topic in its}
         distinct_lines = set(lines.values())
         if len(distinct_lines) == 1:
             merged[topic] = distinct_lines.pop()
@@ -109,6 +111,8 @@ def _describe_masking(part: Part, count: int | None) -> str:
         values = f"{count:,} values"
 
     line = f"{values} {' or '.join(causes)}" if causes else "only fill values"
+    if part.inside is not None and "source" in part.inside.attrs:
+        line += f"; cells where the grid's {part.inside.attrs['source']} is 0"
     if declared.ignored:
         line += f"; the valid range {declared.ignored} is ignored"
     return line

@@ -32,6 +32,7 @@ from teraeof.cf.time.reading import label_samples
 from teraeof.cf.time.strides import Stride
 from teraeof.cf.units import NO_CONVERSION, Conversion
 from teraeof.errors import InputError
+from teraeof.sources.account import Account
 from teraeof.sources.backends import Backend
 from teraeof.sources.locations import Location
 from teraeof.sources.readers import as_index, take_positions
@@ -77,7 +78,8 @@ class Part:
     backend: Backend  # what reads the values
     missing_values: tuple[float, ...] = ()  # named by the user, since the file does not
     location: str | None = None  # the path or URL, if the user passed one
-    # Which cells lie in the selected latitude-longitude box, if not all do (on a curvilinear grid).
+    account: Account | None = None  # of its source's files; None if the user passed an object
+    # Which cells are used, if not all: those in a curved box, and within a grid file's mask.
     inside: xr.DataArray | None = None
     unreduced: "Part | None" = None  # the part before its reductions; None if it has had none
     binned: tuple[str, ...] = ()  # the dimensions that were resampled or coarsened

@@ -36,10 +36,10 @@ from zarr.storage import FsspecStore, LocalStore
 
 from teraeof.cf.time.labels import format_span
 from teraeof.sources import locations
+from teraeof.sources.archives.listing import expand_local_path
 from teraeof.sources.field import Field, Part
 from teraeof.sources.lazy.sliced_arrays import ViewReader
 from teraeof.sources.locations import Site, StorageOptions, absolute
-from teraeof.sources.netcdf.listing import expand_local_path
 from teraeof.sources.netcdf.reader import NetCDFReader
 from teraeof.sources.readers import Witness
 from teraeof.sources.tiling import Tiling
@@ -169,7 +169,7 @@ def _digest_variable(part: Part) -> str:
         files = [segment.file for segment in reader.segments]  # it has one segment for each file
         if all(file.version for file in files):  # an ETag or a modification time, or else ""
             return digest([(file.name, file.size, file.version) for file in files])
-    return _digest_few_chunks(part)
+    return digest_few_chunks(part)
 
 
 def _digest_zarr_array(part: Part, reader: ZarrReader) -> str:
@@ -183,7 +183,7 @@ def _digest_zarr_array(part: Part, reader: ZarrReader) -> str:
         if icechunk_session:
             return digest(icechunk_session.snapshot_id)
         if os.path.isfile(absolute(part.location)):  # a zip file, or references to other files
-            return digest(digest_files(part.location), _digest_few_chunks(part))
+            return digest(digest_files(part.location), digest_few_chunks(part))
 
     if isinstance(store, FsspecStore) and _can_be_listed(store):
         protocol = np.atleast_1d(store.fs.protocol)[0]
@@ -191,7 +191,7 @@ def _digest_zarr_array(part: Part, reader: ZarrReader) -> str:
         options = store.fs.storage_options | {"asynchronous": False}
         with suppress(PermissionError):  # we may be allowed to read it, and not to list it
             return digest_files(f"{protocol}://{store.path}/{reader.array.path}", options)
-    return _digest_few_chunks(part)
+    return digest_few_chunks(part)
 
 
 def _can_be_listed(store: FsspecStore) -> bool:
@@ -206,7 +206,7 @@ def _can_be_listed(store: FsspecStore) -> bool:
     return bool(store.path) and not store.path.startswith("http") and not is_chained
 
 
-def _digest_few_chunks(part: Part) -> str:
+def digest_few_chunks(part: Part) -> str:
     """Return a digest of the values in a few chunks, spread from the first to the last."""
     # The values are read through xarray, so take the chunks' boundaries as xarray knows them.
     # ``positions`` says which of the stored rows and columns the variable has.

@@ -13,6 +13,12 @@ from teraeof.sources import groups
 UNNAMED = "data"  # the name of a variable that came without one
 
 
+def is_object(source: Any) -> bool:
+    """Return whether a source is an array, a DataFrame or an xarray object, and so no location."""
+    kinds = xr.DataTree | xr.Dataset | xr.DataArray | pd.DataFrame | np.ndarray
+    return isinstance(source, kinds) or hasattr(source, "numblocks")  # as Dask's arrays have
+
+
 def as_dataset(source: Any, group: str, clock: str | None) -> xr.Dataset | None:
     """Return an array, a DataFrame or an xarray object as a dataset, and None for anything else.
 
@@ -28,7 +34,7 @@ def as_dataset(source: Any, group: str, clock: str | None) -> xr.Dataset | None:
         array = source
     elif isinstance(source, pd.DataFrame):
         array = _label_table(source, clock)
-    elif isinstance(source, np.ndarray) or hasattr(source, "numblocks"):  # as Dask's arrays have
+    elif is_object(source):
         array = _label_bare_array(source)
     else:
         return None

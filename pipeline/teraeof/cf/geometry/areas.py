@@ -20,7 +20,7 @@ from teraeof.errors import InputError
 # The ``source`` of Voronoi areas. In those, cells at the same position already share one area.
 VORONOI_SOURCE = "the cells of a spherical Voronoi diagram"
 
-_ATTACHED_AREAS = "known_cell_area"  # the variable under which a grid keeps areas found earlier
+ATTACHED_AREAS = "known_cell_area"  # the variable under which a grid keeps areas found earlier
 _AREA_NAMES = ("cell_area", "areacell", "area", "areacella", "areacello")
 _MODEL_CELL_DIMENSIONS = ("ncells", "ncol", "values", "rgrid")
 _HOLE_RATIO = 3  # a step this many times as long as those on both sides is a hole in the grid
@@ -73,13 +73,13 @@ def attach_areas(grid: xr.Dataset, areas: xr.Variable, source: str) -> xr.Datase
     ``source`` says in words where they come from.
     """
     attached = xr.Variable(areas.dims, areas.values, {"source": source})
-    grid = grid.assign({_ATTACHED_AREAS: attached})
-    return grid.assign_attrs(cell_measures=f"area: {_ATTACHED_AREAS}")
+    grid = grid.assign({ATTACHED_AREAS: attached})
+    return grid.assign_attrs(cell_measures=f"area: {ATTACHED_AREAS}")
 
 
 def has_attached_areas(grid: xr.Dataset) -> bool:
     """Return whether areas that were worked out earlier have been attached to the grid."""
-    return _ATTACHED_AREAS in grid
+    return ATTACHED_AREAS in grid
 
 
 def is_area(name: Hashable, variable: xr.Variable) -> bool:
@@ -176,7 +176,7 @@ def is_whole_circle(gaps: Array) -> bool:
 def _get_areas_from_variable(grid: xr.Dataset, name: str) -> Areas:
     """Return the areas that one of the grid's variables holds. Missing ones count as 0."""
     variable = grid[name]
-    source = variable.attrs["source"] if name == _ATTACHED_AREAS else f"the variable {name}"
+    source = variable.attrs["source"] if name == ATTACHED_AREAS else f"the variable {name}"
     return Areas([variable.fillna(0)], source)
 
 

@@ -189,5 +189,6 @@ def check_labels(array: xr.DataArray, sample_dims: tuple[str, ...]) -> None:
             raise InputError(
                 f"{dim} has {len(repeated)} duplicate values, the first being "
                 f"{time_labels.format_label(repeated[0])}. Remove them with "
-                f"data.drop_duplicates({dim!r})."
+                f"data.drop_duplicates({dim!r}), or for dates pass duplicates='first' or 'last' "
+                "(--duplicates)."
             )

@@ -53,7 +53,10 @@ def prepare_reference(
     if anomaly is not None:
         changes["anomaly"] = anomaly
     Options(**changes)  # raises on a bad value
-    return replace(record, options=record.options | changes)
+
+    # These two put right the reference's own files, and are nothing to the models'.
+    options = {key: one for key, one in record.options.items() if key not in ("preprocess", "grid")}
+    return replace(record, options=options | changes, unstored_options={})
 
 
 def name_models(models: Models) -> dict[str, Source]:

@@ -97,6 +97,7 @@ def rotate_modes(fitted: Record, method: str, n_modes: int | None, power: int) -
         source=record.source,
         versions=record.versions,
         stores=record.stores,
+        unstored_options=record.unstored_options,
     )
 
 

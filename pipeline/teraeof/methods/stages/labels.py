@@ -28,6 +28,7 @@ from teraeof.graph.strips import PerStrip
 from teraeof.methods.stages.eigenproblem import Solved
 from teraeof.methods.stages.first_pass import Surveyed
 from teraeof.operators.anomalies import Anomalies
+from teraeof.options import Options
 from teraeof.preparation.baseline import LEADING_DIMS, Baseline, blank_absent_cells
 from teraeof.results.details import Convergence, FieldDetails, RunDetails, VariableDetails, as_json
 from teraeof.results.record import Record, mode_variables
@@ -179,6 +180,7 @@ def label_field(
         source=as_json(describe_source(field)),
         versions=_library_versions(),
         stores=zarr_folders_of(field),  # the stores that the fit read
+        unstored_options=opened.unstorable_options(),
     )
 
 
@@ -233,7 +235,7 @@ def _field_details(surveyed: Surveyed) -> FieldDetails:
 
     variables = {}
     for part, masked_count in zip(field.parts, surveyed.masked.tolist(), strict=True):
-        variables[part.name] = _variable_details(part, masked_count)
+        variables[part.name] = _variable_details(part, masked_count, surveyed.opened.options)
 
     return FieldDetails(
         several=field.has_several_variables,
@@ -248,7 +250,7 @@ def _field_details(surveyed: Surveyed) -> FieldDetails:
     )
 
 
-def _variable_details(part: Part, masked_count: int) -> VariableDetails:
+def _variable_details(part: Part, masked_count: int, options: Options) -> VariableDetails:
     """Return the facts to store about one variable, given how many values were out of range."""
     attrs = {key: value for key, value in part.array.attrs.items() if key not in _STALE_ATTRIBUTES}
     attrs |= grids.get_grid_attributes(part.array)
@@ -271,7 +273,16 @@ def _variable_details(part: Part, masked_count: int) -> VariableDetails:
         masked=masked_count,
         habit=Habit.of(part.stored.time) or (),
         joined_leads=part.joined_dim is not None,
+        preprocessed=None if options.preprocess is None else _describe_preprocessing(part.stored),
     )
+
+
+def _describe_preprocessing(part: Part) -> str:
+    """Return what the user's function changed: an "object", or files' "values" or "labels"."""
+    if part.account is None:
+        return "object"
+    is_read_as_stored = part.backend.graph is None and not part.backend.in_memory
+    return "labels" if is_read_as_stored else "values"
 
 
 @functools.cache

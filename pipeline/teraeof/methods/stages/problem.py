@@ -18,14 +18,14 @@ from teraeof.graph.cluster import start_pending_cluster
 from teraeof.graph.displays import listener_for
 from teraeof.graph.progress import Journal, ProgressTracker
 from teraeof.methods.stages import dry_run
-from teraeof.options import Options, check_whole_number
+from teraeof.options import GRID_IN_MEMORY, Options, check_whole_number, name_function
 from teraeof.planning.requirements import Requirements
 from teraeof.preparation.baseline import Leverage, Preparation
 from teraeof.preparation.terms import choose_terms
 from teraeof.results.details import as_json
 from teraeof.sources.field import Field, Source
-from teraeof.sources.identity import identify_source
-from teraeof.sources.locations import StorageOptions
+from teraeof.sources.identity import digest, digest_few_chunks, identify_source
+from teraeof.sources.locations import StorageOptions, absolute
 from teraeof.sources.opening.variables import open_field
 from teraeof.sources.parsing import is_duration, parse_range
 from teraeof.storage.checkpoints import TERMS_KEY, Checkpoint, has_terms_at_stamps
@@ -118,7 +118,19 @@ class Opened:
         kept = {name: value for name, value in vars(self.options).items() if name not in omitted}
         # These two are stored in a standard form, and not as the user gave them.
         restated = {"missing_value": self.options.missing_values, "weights": self.metric.label}
+        # Of a function only the name is stored, and of a grid only its place.
+        if self.options.preprocess is not None:
+            kept["preprocess"] = name_function(self.options.preprocess)
+        grid = self.options.grid
+        if grid is not None:
+            is_path = isinstance(grid, str | os.PathLike)
+            kept["grid"] = absolute(str(grid)) if is_path else GRID_IN_MEMORY
         return as_json(kept, restated)
+
+    def unstorable_options(self) -> dict[str, Any]:
+        """Return the options that a result can keep only until it is saved."""
+        given = {"preprocess": self.options.preprocess, "grid": self.options.grid}
+        return {name: value for name, value in given.items() if value is not None}
 
     def identity(self) -> dict[str, Any]:
         """Return all that must be the same for a checkpoint to belong to this problem."""
@@ -137,6 +149,11 @@ class Opened:
         stored_parts = [part.stored for part in self.field.parts]  # before any means or filters
         metadata: dict[str, Any] = {}
 
+        if self.options.preprocess is not None:  # whose name does not say what it does
+            metadata["the preprocessed values' digest"] = list(map(digest_few_chunks, stored_parts))
+        if self.options.grid is not None:
+            masks = [None if part.inside is None else part.inside.values for part in stored_parts]
+            metadata["the mask's digest"] = digest(*masks)
         if any(part.declared.has_invalid_values for part in stored_parts):
             metadata["the valid range"] = [str(part.declared.valid) for part in stored_parts]
         if self.preparation.terms.uses_time:  # a seasonal or daily cycle, or a trend, is removed

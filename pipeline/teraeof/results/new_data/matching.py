@@ -21,15 +21,15 @@ from teraeof.cf.time.axis import TimeAxis
 from teraeof.cf.time.labels import is_dated
 from teraeof.cf.time.periods import parse_rule
 from teraeof.cf.time.strides import Stride
-from teraeof.errors import DataWarning, InputError
+from teraeof.errors import DataWarning, InputError, warn
 from teraeof.legacy.filters import recover_periods_in_steps
 from teraeof.legacy.result_formats import valid_range_in_format_1
-from teraeof.options import REDUCTIONS, Options
+from teraeof.options import REDUCTIONS, Options, name_function
 from teraeof.results.new_data import conforming, dating
 from teraeof.results.new_data.regridding import OtherGridError, regrid_variable
 from teraeof.results.new_data.variables import choose_level, find_variable
 from teraeof.results.record import Record, space_dims
-from teraeof.sources import parsing
+from teraeof.sources import in_memory, parsing
 from teraeof.sources.field import Extents, Field, Part, Source
 from teraeof.sources.locations import StorageOptions
 from teraeof.sources.opening import forecasts
@@ -76,6 +76,9 @@ def open_matching_field(
         csv=dating.choose_table_options(record),
         dim=record.field_details.sample_dims,
         accumulated=user_options.accumulated or record.fit_options.accumulated,
+        duplicates=user_options.duplicates or record.fit_options.duplicates,
+        allow_absent_chunks=user_options.allow_absent_chunks
+        or record.fit_options.allow_absent_chunks,
     )
     # An opener returns the dataset that holds a named variable. Variables that share a source share
     # its opener, so that the source is opened once.
@@ -84,10 +87,11 @@ def open_matching_field(
     parts = []
     for name in record.parts:
         source = _source_for(name, data)
-        open_dataset = openers.setdefault(
-            id(source),
-            make_opener(source, open_options, decode_times, record.fit_options.date_from),
-        )
+        if id(source) not in openers:
+            preprocess = user_options.preprocess or _fitted_preprocess(record, name, source)
+            its_options = replace(open_options, preprocess=preprocess)
+            openers[id(source)] = make_opener(source, its_options, decode_times, record.fit_options)
+        open_dataset = openers[id(source)]
         dataset = open_dataset(user_name or name)
 
         # If no other fitted variable comes from this source, its only variable may have any name.
@@ -114,6 +118,23 @@ def open_matching_field(
     if baseline == "fitted":
         dating.check_times(record, field)
     return field
+
+
+def _fitted_preprocess(record: Record, fitted_name: str, source: Source) -> Any:
+    """Return the fit's function ``preprocess`` if it applies to a source, and otherwise None.
+
+    One that was for files does not apply to an object, such as a reconstruction.
+    """
+    function = record.fit_options.preprocess
+    changed = record.field_details.variables[fitted_name].preprocessed
+    if function is None or changed == "object" or not in_memory.is_object(source):
+        return function
+    if changed == "values":
+        warn(
+            f"The fit changed its files' values with preprocess={name_function(function)}, and an "
+            "object is taken as it is. To apply it to these data too, pass it to project."
+        )
+    return None
 
 
 def _source_for(fitted_name: str, data: Source) -> Source:
@@ -253,6 +274,7 @@ def _reading_options(
         variable=data_name,
         dim=sample_dims,
         weights=None,
+        duplicates=user_options.duplicates or fit_options.duplicates,
         valid_range=valid_range,
         missing_value=(*fit_options.missing_values, *user_options.missing_values),
         allow_absent_chunks=fit_options.allow_absent_chunks or user_options.allow_absent_chunks,

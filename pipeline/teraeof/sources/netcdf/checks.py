@@ -1,40 +1,18 @@
-"""Whether some files can be joined in time, and which is the odd one out if they cannot.
+"""Whether some files store a variable alike, and which is the odd one out if they do not.
 
 A file's *index* holds its metadata: ``index.variables`` describes the variables that vary in time.
 """
 
-from collections import Counter
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TypeVar
 
 import numpy as np
-import xarray as xr
 
-from teraeof.cf import axes, units
-from teraeof.cf.geometry import same_grid
+from teraeof.cf import units
+from teraeof.sources.archives.checks import find_odd_and_usual
+from teraeof.sources.netcdf.chunks import describe_unusable_packing
 from teraeof.sources.netcdf.file_variables import FileVariable
 from teraeof.sources.netcdf.index import FileIndex
-
-T = TypeVar("T")
-
-# The end of every message about a file that does not fit the others.
-REMEDY = "Mend the file or leave it out, or join the files with xarray and pass the array."
-
-
-def find_odd_and_usual(items: Sequence[T], key: Callable[[T], Hashable]) -> tuple[T, T] | None:
-    """Return the first item whose key is not the commonest, and the first whose key is.
-
-    Return None if all the keys are equal.
-    """
-    keys = [key(item) for item in items]
-    if not keys:
-        return None
-    usual_key, _ = Counter(keys).most_common(1)[0]
-    for item, item_key in zip(items, keys, strict=True):
-        if item_key != usual_key:
-            return item, items[keys.index(usual_key)]
-    return None
 
 
 def describe_mismatch(name: str, indexes: Sequence[FileIndex], time_dim: str) -> str | None:
@@ -68,6 +46,9 @@ def describe_mismatch(name: str, indexes: Sequence[FileIndex], time_dim: str) ->
         packed = [index for index in indexes if _may_need_offset(index.variables[name])]
         comparisons.append((_describe_offset, packed))
 
+    for index in indexes:
+        if fault := describe_unusable_packing(name, index.variables[name]):
+            return f"In {index.file.name}, {fault}."
     for describe, compared in comparisons:
         if sentence := _describe_odd_file(name, compared, describe):
             return sentence
@@ -128,30 +109,3 @@ def _may_need_offset(variable: FileVariable) -> bool:
 def _describe_offset(variable: FileVariable) -> str:
     """Return in words whether a variable has an offset."""
     return "an add_offset" if "add_offset" in variable.attrs else "no add_offset"
-
-
-def describe_grid_difference(
-    ours: xr.Dataset, theirs: xr.Dataset, has_same_fields: bool
-) -> str | None:
-    """Return in words how another file's grid differs from our coordinates, or None if it does not.
-
-    Any file must agree in the dimensions that both have. If it holds the same variables
-    (``has_same_fields``), it must also have all our dimension coordinates, latitudes and
-    longitudes, and lie on the same vertical level.
-    """
-    for dim in ours.dims.keys() & theirs.dims.keys():
-        if problem := same_grid.describe_difference(ours, theirs, dim):
-            return problem
-    if not has_same_fields:
-        return None
-
-    for name, coordinate in ours.coords.items():
-        kind = axes.find_axis_kind(coordinate)
-        if name not in theirs.variables:
-            if name in ours.dims or kind in ("latitude", "longitude"):
-                return f"it has no {name}"
-            continue
-        is_single_level = kind == "vertical" and coordinate.ndim == 0
-        if is_single_level and not np.allclose(coordinate, theirs[name]):
-            return f"{name} is {theirs[name].values}, not {coordinate.values}"
-    return None

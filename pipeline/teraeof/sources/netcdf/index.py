@@ -8,17 +8,17 @@ An ``OpenVariable`` has its ``dims``, a function to ``read`` its stored values, 
 """
 
 import hashlib
-import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache, partial
-from typing import IO, Any, NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
 from teraeof.arrays import Array
 from teraeof.errors import InputError
 from teraeof.sources import locations
+from teraeof.sources.files import SourceFile
 from teraeof.sources.netcdf.classic import open_classic_variables
 from teraeof.sources.netcdf.file_variables import (
     Attributes,
@@ -30,14 +30,15 @@ from teraeof.sources.netcdf.file_variables import (
     count_written,
 )
 
+NetCDFFile = SourceFile  # one that is in that format
+
 PACKING_ATTRIBUTES = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
 # The attributes that say what a file's numbers mean. Any others are taken from one file only.
 _INDEXED_ATTRIBUTES = (
     *("units", "calendar", "month_lengths", "leap_year", "leap_month"),
     *PACKING_ATTRIBUTES,
-    *("valid_range", "valid_min", "valid_max"),
+    *("valid_range", "valid_min", "valid_max", "flag_values"),
 )
-_BLOCK_BYTES = 2**18  # asked of an object store at a time
 _REMOTE_ATTEMPTS = 4
 _HDF5_ERRORS = {  # by words of the library's message, what they mean
     "truncated file": "it is cut short",
@@ -46,35 +47,6 @@ _HDF5_ERRORS = {  # by words of the library's message, what they mean
         "or GRIB files, or a CSV table)"
     ),
 }
-
-
-class NetCDFFile(NamedTuple):
-    """One version of one file."""
-
-    system: Any  # fsspec's file system, or None on a local disk
-    path: str
-    size: int
-    version: str  # changes when the file does; "" if the store tells nothing of the kind
-
-    @classmethod
-    def on_disk(cls, path: str) -> "NetCDFFile":
-        """Return the present version of a file on a local disk."""
-        status = os.stat(path)
-        return cls(None, path, status.st_size, f"{status.st_mtime_ns} {status.st_ctime_ns}")
-
-    @property
-    def name(self) -> str:
-        """The path or URL without any credentials, fit to be shown."""
-        if self.system is None:
-            return self.path
-        return locations.redact(self.system.unstrip_protocol(self.path))
-
-    def open(self) -> IO[bytes]:
-        """Return the file, opened for reading."""
-        if self.system is None:
-            return open(self.path, "rb")
-        stream = self.system.open(self.path, block_size=_BLOCK_BYTES, cache_type="blockcache")
-        return cast(IO[bytes], stream)
 
 
 class IndexRequest(NamedTuple):

@@ -16,6 +16,7 @@ from teraeof.cf.time import labels as time_labels
 from teraeof.cf.time.dates_beside import is_made_of_fields
 from teraeof.cf.variables import UNDECODED_TIMES, promote_coordinates
 from teraeof.sources import groups
+from teraeof.sources.archives.scalar_time import find_scalar_time
 from teraeof.sources.lazy.xarray_variables import lazy_variable
 from teraeof.sources.netcdf.chunks import Segment, describe_unusable_packing, get_usable_packing
 from teraeof.sources.netcdf.file_variables import (
@@ -209,21 +210,3 @@ def find_joining_axis(template: xr.Dataset, group: str) -> JoiningAxis | None:
     fields = set(map(str, template.data_vars)) - axes.find_metadata_names(template)
     expanded = frozenset(scalar_times | bounds_names | fields)
     return JoiningAxis(time_name, request._replace(time_dim=time_name, expanded=expanded))
-
-
-def find_scalar_time(dataset: xr.Dataset) -> str | None:
-    """Return the name of the time of a file that holds one map; None if it has a time dimension.
-
-    A forecast's valid time is preferred to its start. Return None also if there is no time at all.
-    """
-    if any(axes.find_axis_kind(dataset[dim]) == "time" for dim in dataset.dims):
-        return None
-    names = [
-        str(name)
-        for name, coordinate in dataset.coords.items()
-        if coordinate.ndim == 0 and axes.find_axis_kind(coordinate) == "time"
-    ]
-    for preferred in ("valid_time", "time"):
-        if preferred in names:
-            return preferred
-    return names[0] if names else None

@@ -12,7 +12,9 @@ from teraeof.cf import axes
 from teraeof.cf.time import file_dates, leads
 from teraeof.cf.time.dates_beside import holds_dates
 from teraeof.errors import InputError
-from teraeof.sources.netcdf.dates import ArchiveSelection, DatedFile
+from teraeof.sources.archives.dated_files import DatedFile
+from teraeof.sources.archives.interest import ArchiveSelection
+from teraeof.sources.archives.stacking import expand_fields
 from teraeof.sources.netcdf.file_variables import FileVariable
 from teraeof.sources.netcdf.index import FileIndex, IndexRequest
 from teraeof.sources.netcdf.single_file import JoiningAxis
@@ -88,7 +90,7 @@ def _find_own_times(dataset: xr.Dataset, dim: str) -> set[str]:
 def date_indexes(indexes: list[FileIndex], dim: str, date_from: str) -> list[DatedFile]:
     """Return the files, each with its date as the labels of ``dim``, and perhaps with bounds."""
     files = []
-    for index in indexes:
+    for number, index in enumerate(indexes):
         dates = file_dates.find_dates(index.file.name, index.attrs, date_from)
         labels = {dim: dates[:1]}
         if len(dates) == 2:
@@ -97,7 +99,7 @@ def date_indexes(indexes: list[FileIndex], dim: str, date_from: str) -> list[Dat
         variables = {
             name: variable for name, variable in index.variables.items() if len(variable.dims) > 1
         }
-        files.append(DatedFile(index._replace(variables=variables | {dim: time}), labels))
+        files.append(DatedFile(index.file.name, number, index, variables | {dim: time}, labels))
 
     if not all(_BOUNDS in dated.labels for dated in files):
         for dated in files:
@@ -114,7 +116,13 @@ def assign_dates(dataset: xr.Dataset, dim: str, labels: dict[str, Array]) -> xr.
     return dataset.assign({_BOUNDS: ((dim, "ends"), labels[_BOUNDS])})
 
 
-def date_dataset(dataset: xr.Dataset, name: str, date_from: str) -> xr.Dataset:
+def with_file_date(dataset: xr.Dataset, name: str, interest: ArchiveSelection) -> xr.Dataset:
+    """Return an opened file with the date in its name or attributes, if it is to go by that."""
+    date_from = choose_date_from(dataset, interest)
+    return dataset if date_from is None else _date_dataset(dataset, name, date_from)
+
+
+def _date_dataset(dataset: xr.Dataset, name: str, date_from: str) -> xr.Dataset:
     """Return the opened file ``name`` with its date as a time axis.
 
     If it has several leads or valid times, the date is the start of their forecast.
@@ -130,7 +138,6 @@ def date_dataset(dataset: xr.Dataset, name: str, date_from: str) -> xr.Dataset:
     if dim is None:
         dim = TIME
         dataset = dataset.drop_vars(_find_own_times(dataset, dim))
-        fields = {key: dataset[key].expand_dims(dim) for key in axes.find_data_names(dataset)}
-        dataset = dataset.assign(fields)
+        dataset = expand_fields(dataset, dim)
     labels = {dim: dates[:1]} | ({_BOUNDS: dates[None]} if len(dates) == 2 else {})
     return assign_dates(dataset, dim, labels)

@@ -1,9 +1,11 @@
 """Opening a path, a URL, a list of files, a store or an object in memory as a lazy dataset."""
 
+import glob
 import os
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import xarray as xr
@@ -16,11 +18,14 @@ from teraeof.cf.time.labels import decode_times
 from teraeof.cf.variables import promote_coordinates, unpack_variables
 from teraeof.errors import InputError, MissingExtraError
 from teraeof.sources import in_memory, locations
+from teraeof.sources.account import Account
+from teraeof.sources.archives import formats, listing
+from teraeof.sources.archives.experiments import merge_experiments
+from teraeof.sources.archives.interest import ArchiveSelection
+from teraeof.sources.archives.listing import Listing
 from teraeof.sources.locations import Site, StorageOptions
-from teraeof.sources.netcdf import listing
-from teraeof.sources.netcdf.dates import ArchiveSelection
-from teraeof.sources.netcdf.opening import open_netcdf
-from teraeof.sources.opening.grib import is_grib, open_grib
+from teraeof.sources.opening.files import open_files
+from teraeof.sources.opening.preprocessing import apply_preprocess
 from teraeof.sources.tables.reading import TABLE_SUFFIXES, read_table
 from teraeof.sources.zarr import stores as zarr_stores
 from teraeof.sources.zarr.stores import open_zarr_source
@@ -58,60 +63,106 @@ def open_source(
     ``csv`` says how to read a table. ``interest`` names the variable and the period that are
     wanted, so that an archive's other files may be left out. Its ``decode`` turns stored times into
     dates. Positions and dates among the data variables become coordinates.
+
+    ``encoding["account"]`` says what became of each file, unless the source is in memory.
     """
+    interest = interest or ArchiveSelection()
     dataset = in_memory.as_dataset(source, group, clock=(csv or {}).get("clock"))
     if dataset is not None:
         _refuse_date_from(interest)
         # Any fill values, scale and offset that are still among its attributes are applied.
-        return promote_coordinates(unpack_variables(dataset))
+        dataset = promote_coordinates(unpack_variables(dataset))
+        if interest.preprocess is not None:
+            dataset = apply_preprocess(dataset, "the data", interest)
+        return merge_experiments(dataset, interest)
 
-    request = _OpenRequest(storage_options, csv, group, interest or ArchiveSelection())
+    def attempt() -> xr.Dataset:
+        fresh_interest = replace(interest, account=Account())
+        return _open_and_tidy(source, _OpenRequest(storage_options, csv, group, fresh_interest))
+
     attempts = 1
     if isinstance(source, str):  # attempts_for gives 1 for a local path, and more for a URL
         attempts = min(_MAX_OPEN_ATTEMPTS, locations.attempts_for(source))
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # libraries remark on harmless metadata
-            dataset = locations.retry(lambda: _open_stored(source, request), attempts)
+            return locations.retry(attempt, attempts)
     except (InputError, MissingExtraError):
         raise
     except Exception as error:
         raise _explain_failure(source, error) from None
-    return decode_times(promote_coordinates(dataset), request.interest.decode)
 
 
-def _refuse_date_from(interest: ArchiveSelection | None) -> None:
+def _open_and_tidy(source: object, request: _OpenRequest) -> xr.Dataset:
+    """Open a source that is not in memory, apply the user's function, and decode its dates."""
+    interest = request.interest
+    opened = _open_stored(source, request)
+    if isinstance(opened, Listing):  # whose files get the user's function one by one
+        dataset = open_files(
+            opened, request.group, interest, partial(_open_member, request=request)
+        )
+    else:
+        _refuse_date_from(interest)
+        interest.account.warnings += opened.encoding.get("notes", ())
+        dataset = opened
+        if interest.preprocess is not None:
+            dated = decode_times(promote_coordinates(dataset), interest.decode)
+            dataset = apply_preprocess(dated, _name_source(source), interest)
+
+    dataset = decode_times(promote_coordinates(dataset), interest.decode)
+    dataset = merge_experiments(dataset, interest)
+    dataset.encoding |= {"account": interest.account, "notes": tuple(interest.account.warnings)}
+    return dataset
+
+
+def _open_member(location: str, request: _OpenRequest) -> xr.Dataset:
+    """Open a Zarr store or a table that is one of several files."""
+    try:
+        dataset = _open_location(location, request)
+    except (InputError, MissingExtraError):
+        raise
+    except Exception as error:
+        raise _explain_failure(location, error) from None
+    if isinstance(dataset, Listing):
+        raise InputError(f"{locations.redact(location)} is no Zarr store. Leave it out.")
+    return dataset
+
+
+def _refuse_date_from(interest: ArchiveSelection) -> None:
     """Raise if the option ``date_from`` was given, for a source that is no set of files."""
-    if interest is not None and interest.date_from is not None:
+    if interest.date_from is not None:
         raise InputError(
             "date_from is for netCDF or GRIB files that are given by their paths. Leave it out, "
             "and give the data a time coordinate."
         )
 
 
+def _name_source(source: object) -> str:
+    """Return what to call a source in a message, without any credentials."""
+    is_named = isinstance(source, str | os.PathLike | Store)
+    return locations.redact(source) if is_named else f"the {type(source).__name__}"
+
+
 def _explain_failure(source: object, error: Exception) -> InputError:
     """Return the error for a source that a library could not open, without any credentials."""
-    is_named = isinstance(source, str | os.PathLike | Store)
-    name = str(source) if is_named else f"the {type(source).__name__}"
-
+    name = _name_source(source)
     lines = locations.redact(error).strip().splitlines()
     cause = lines[0].rstrip(".") if lines else type(error).__name__
     if locations.is_remote(name):
         remedy = "Check the URL and the storage options (anon, endpoint_url, credentials)."
     else:
         remedy = "It must be a Zarr store, netCDF or GRIB files, or a CSV table."
-    return InputError(f"Cannot open {locations.redact(name)}: {cause}. {remedy}")
+    return InputError(f"Cannot open {name}: {cause}. {remedy}")
 
 
-def _open_stored(source: Any, request: _OpenRequest) -> xr.Dataset:
-    """Open any source that is not in memory, according to its type."""
+def _open_stored(source: Any, request: _OpenRequest) -> xr.Dataset | Listing:
+    """Open a source that is not in memory, or list its files if they are to be opened."""
     if isinstance(source, str | os.PathLike):
         return _open_location(os.fspath(source), request)
     if isinstance(source, list | tuple) and all(
         isinstance(item, str | os.PathLike) for item in source
     ):
-        return _open_files(source, request)
-    _refuse_date_from(request.interest)
+        return _list_files(source, request)
     if isinstance(source, zarr.Group):
         return open_zarr_source(source.store, None, f"{source.path}/{request.group}".strip("/"))
     return open_zarr_source(_as_zarr_store(source, request.storage_options), None, request.group)
@@ -135,27 +186,25 @@ def _as_zarr_store(source: Any, storage_options: StorageOptions) -> Store | str:
     )
 
 
-def _open_location(location: str, request: _OpenRequest) -> xr.Dataset:
-    """Open a path, a URL or a glob, according to its name and to what is there."""
+def _open_location(location: str, request: _OpenRequest) -> xr.Dataset | Listing:
+    """Open a path, a URL or a glob, or list its files, according to its name and what is there."""
     options = request.storage_options
     locations.require_protocol(location)
-    if location.lower().endswith(TABLE_SUFFIXES):
-        _refuse_date_from(request.interest)
-        return read_table(location, options, **(request.csv_options or {}))
-
     name = locations.redact(location).lower().rstrip("/")  # without any query after its suffix
     is_zip = name.endswith(".zip")
     is_kerchunk = name.endswith(_KERCHUNK_SUFFIXES)
+    is_table = location.lower().endswith(TABLE_SUFFIXES)
 
-    # netCDF or GRIB files.
     if locations.is_remote(location):
-        if listing.is_glob(location) or listing.is_named_netcdf(location):
-            return _open_files([location], request)
-    else:
+        if listing.is_glob(location) or formats.by_name(location) in ("netCDF", "GRIB"):
+            return _list_files([location], request)
+    elif not is_table or glob.has_magic(location):  # an absent table gets a message of its own
         paths = listing.expand_local_path(location)
-        if len(paths) > 1 or (os.path.isfile(paths[0]) and not is_zip and not is_kerchunk):
-            return _open_files([location], request)
+        if len(paths) > 1 or not (os.path.isdir(paths[0]) or is_zip or is_kerchunk or is_table):
+            return _list_files([location], request)
         location = paths[0]
+    if is_table:
+        return read_table(location, options, **(request.csv_options or {}))
 
     # Zarr within one file. A chained URL, such as zip://a.zarr::s3://b.zip, is left to fsspec.
     is_chained = "::" in location
@@ -168,38 +217,33 @@ def _open_location(location: str, request: _OpenRequest) -> xr.Dataset:
 
     # A folder, which is taken for Zarr unless it has no Zarr metadata.
     try:
-        store = open_zarr_source(location, options, request.group)
+        return open_zarr_source(location, options, request.group)
     except FileNotFoundError:
-        dataset = _open_other_folder(location, request)
-        if dataset is None:
+        opened = _open_other_folder(location, request)
+        if opened is None:
             raise
-        return dataset
-    _refuse_date_from(request.interest)
-    return store
+        return opened
 
 
-def _open_other_folder(location: str, request: _OpenRequest) -> xr.Dataset | None:
-    """Open a folder that holds an Icechunk repository or netCDF files; None if it has neither."""
+def _open_other_folder(location: str, request: _OpenRequest) -> xr.Dataset | Listing | None:
+    """Open a folder that is an Icechunk repository, or list its data files; None if it has none."""
     site = Site(location, request.storage_options)
     paths = site.system.ls(site.path, detail=False)
     if zarr_stores.is_icechunk({os.path.basename(path.rstrip("/")) for path in paths}):
         store = zarr_stores.open_icechunk_store(location, request.storage_options)
         return open_zarr_source(store, None, request.group)
-
-    files = listing.list_files([location], request.storage_options)
-    if not files:
-        return None
-    return open_netcdf(files, request.group, request.interest)
+    return _list_files([location], request) if paths else None
 
 
-def _open_files(sources: Any, request: _OpenRequest) -> xr.Dataset:
-    """Open the netCDF or GRIB files at some paths, URLs or globs as one dataset."""
-    files = listing.list_files(sources, request.storage_options)
-    if not files:
+def _list_files(sources: Any, request: _OpenRequest) -> Listing:
+    """Return the data files at some paths, URLs or globs. Raise if there are none."""
+    interest = request.interest
+    dated_by_name = (interest.date_from or interest.fitted_date_from) is not None
+    found = listing.list_files(sources, request.storage_options, interest.account, dated_by_name)
+    if not found.files:
         where = f"at {locations.redact(sources[0])}" if sources else "in an empty list"
-        raise InputError(f"There is no netCDF file {where}. Check the path.")
-
-    is_local = files[0].system is None  # only remote files have an fsspec file system
-    if is_local and is_grib(files[0].path):
-        return open_grib([file.path for file in files], request.interest)
-    return open_netcdf(files, request.group, request.interest)
+        raise InputError(
+            f"There is no netCDF file {where}, and no GRIB file, Zarr store or CSV table. Check "
+            "the path."
+        )
+    return found

@@ -1,5 +1,6 @@
 """Opening local GRIB files through cfgrib."""
 
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -7,15 +8,15 @@ import numpy as np
 import xarray as xr
 
 from teraeof.cf.time.forecasts import TOTAL_SINCE, has_months_at_uneven_leads
-from teraeof.cf.time.labels import decode_times
 from teraeof.cf.variables import UNDECODED_TIMES
-from teraeof.errors import import_optional
-from teraeof.sources.netcdf.dates import ArchiveSelection
-from teraeof.sources.netcdf.opening import open_many_with_xarray
-from teraeof.sources.netcdf.starts import open_hindcast
+from teraeof.errors import InputError, import_optional, unknown_name_error
+from teraeof.sources.archives.interest import ArchiveSelection
+from teraeof.sources.archives.joining import join_datasets
+from teraeof.sources.archives.scalar_time import expand_scalar_time
+from teraeof.sources.archives.starts import open_hindcast
+from teraeof.sources.archives.tiles import combine_by_labels
+from teraeof.sources.files import SourceFile
 
-_SEARCH_BYTES = 128  # a bulletin heading may come before the word GRIB
-_NETCDF_SIGNATURES = (b"CDF", b"\x89HDF")
 _PERIOD_KEYS = {"startStep": "step", "endStep": "step"}  # each with the dimension that it is along
 _SETTINGS: dict[str, Any] = {
     # Otherwise cfgrib would write an index beside the data, and unpickle any that it finds there.
@@ -25,35 +26,95 @@ _SETTINGS: dict[str, Any] = {
 }
 
 
-def is_grib(path: str) -> bool:
-    """Return whether a local file is GRIB, going by its first bytes."""
-    with open(path, "rb") as file:
-        start = file.read(_SEARCH_BYTES)
-    return b"GRIB" in start and not start.startswith(_NETCDF_SIGNATURES)
-
-
-def open_grib(paths: list[str], interest: ArchiveSelection) -> xr.Dataset:
-    """Return one or more files as a lazy dataset."""
+def open_each(
+    files: Sequence[SourceFile], interest: ArchiveSelection
+) -> dict[SourceFile, xr.Dataset]:
+    """Return the dataset of each file, unless it is a mix of variables without the wanted one."""
+    if not files:
+        return {}
     import_optional("cfgrib", extra="grib")
+
+    datasets = {}
+    names: list[str] = []
+    for file in files:
+        if file.system is not None:
+            raise InputError(f"{file.name} is GRIB, which is read only from a disk. Download it.")
+        try:
+            dataset, names = _open_wanted(file.path, interest)
+        except InputError:
+            raise
+        except Exception as error:
+            trouble = str(error).partition("\n")[0].rstrip(".") or type(error).__name__
+            raise InputError(
+                f"Cannot read {file.name} as GRIB: {trouble}. Fetch it again, or leave it out."
+            ) from None
+        if dataset is None:
+            remedy = "Check that the other files have all its dates."
+            interest.account.set_aside([file.name], f"no {interest.variable}", remedy)
+        else:
+            datasets[file] = dataset
+
+    if not datasets:
+        raise unknown_name_error("variable", interest.variable, names)
+    return datasets
+
+
+def _open_wanted(path: str, interest: ArchiveSelection) -> tuple[xr.Dataset | None, list[str]]:
+    """Return a file as a dataset, and its variables' names if they do not all fit in one.
+
+    That is so if they differ in their times or kinds of level. The dataset then has only the wanted
+    variable, and is None if the file lacks it.
+    """
+    with suppress(ValueError):
+        return _open_with_periods(path, interest, _SETTINGS), []
+
+    names = _list_values(path, "cfVarName")
+    if not interest.variable and len(names) > 1:
+        raise InputError(
+            f"The source has several variables: {', '.join(names)}. Choose with variable= (--var)."
+        )
+    variable = interest.variable or names[0]
+    if variable not in names:
+        return None, names
+    try:
+        settings = _SETTINGS | {"filter_by_keys": {"cfVarName": variable}}
+        return _open_with_periods(path, interest, settings), names
+    except ValueError as error:
+        conflict = str(error).partition(", try re-open")[0].partition("\n")[0][:100]
+        raise InputError(
+            f"In {path}, {variable} is of several kinds ({conflict}). Open one with xarray, as in "
+            f"open_dataset(path, filter_by_keys={{'cfVarName': {variable!r}, 'typeOfLevel': "
+            "'isobaricInhPa'}), and pass that."
+        ) from None
+
+
+def _list_values(path: str, key: str) -> list[str]:
+    """Return the different values that a key has in a file's messages."""
+    stream = import_optional("cfgrib", extra="grib").FileStream(path, errors="raise")
+    return list(dict.fromkeys(str(message[key]) for _, message in stream.items()))
+
+
+def _open_with_periods(
+    path: str, interest: ArchiveSelection, settings: dict[str, Any]
+) -> xr.Dataset:
+    """Return one file, with the periods that its totals are over if those may be needed."""
     if interest.needs_leads:
         with suppress(ValueError):  # the periods differ from start to start, or between variables
-            return _open_all(paths, interest, _SETTINGS | {"extra_coords": _PERIOD_KEYS})
-    return _open_all(paths, interest, _SETTINGS)
+            return _open_one(path, settings, extra_coords=_PERIOD_KEYS)
+    return _open_one(path, settings)
 
 
-def _open_all(paths: list[str], interest: ArchiveSelection, settings: dict[str, Any]) -> xr.Dataset:
-    """Return the files as one dataset, each opened with those settings of cfgrib."""
-    if len(paths) == 1:
-        return _open_one(paths[0], settings)
+def join(datasets: Mapping[str, xr.Dataset], interest: ArchiveSelection) -> xr.Dataset:
+    """Return the datasets of some GRIB files, which are given by name and with dates, as one."""
+    names = list(datasets)
+    if len(names) == 1 or not any("step" in dataset.dims for dataset in datasets.values()):
+        return join_datasets(datasets, interest)
 
-    def open_dated(number: int) -> xr.Dataset:
-        return decode_times(_open_one(paths[number], settings))
-
-    hindcast = open_hindcast(paths, open_dated, interest)
+    hindcast = open_hindcast(names, lambda number: datasets[names[number]], interest)
     if hindcast is not None:
         return hindcast
-    dataset = open_many_with_xarray(paths, "cfgrib", interest, _note_starts_of_totals, **settings)
-    return _merge_shared_starts(dataset, n_files=len(paths))
+    expanded = {name: expand_scalar_time(dataset, interest) for name, dataset in datasets.items()}
+    return _merge_shared_starts(combine_by_labels(expanded), n_files=len(names))
 
 
 def _note_starts_of_totals(dataset: xr.Dataset) -> xr.Dataset:
@@ -88,16 +149,16 @@ def _merge_shared_starts(dataset: xr.Dataset, n_files: int) -> xr.Dataset:
     return dataset.isel(time=firsts).fillna(dataset.isel(time=lasts))
 
 
-def _open_one(path: str, cfgrib_settings: dict[str, Any]) -> xr.Dataset:
+def _open_one(path: str, cfgrib_settings: dict[str, Any], **extra: Any) -> xr.Dataset:
     """Return one file, with its times as they are stored."""
     settings: dict[str, Any] = {"engine": "cfgrib", "cache": False, **UNDECODED_TIMES}
-    dataset = _note_starts_of_totals(xr.open_dataset(path, **settings, **cfgrib_settings))
+    dataset = _note_starts_of_totals(xr.open_dataset(path, **settings, **cfgrib_settings, **extra))
 
     # The first month after a start is 28 to 31 days long. By their hours, such leads would each be
     # a step of their own, and empty at most starts.
     if has_months_at_uneven_leads(dataset):
         by_month = xr.open_dataset(
-            path, time_dims=("time", "forecastMonth"), **settings, **_SETTINGS
+            path, time_dims=("time", "forecastMonth"), **settings, **cfgrib_settings
         )
         if "forecastMonth" in by_month.coords:
             return by_month

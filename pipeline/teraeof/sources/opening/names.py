@@ -7,17 +7,20 @@ opposed to a coordinate, its bounds or other metadata.
 """
 
 from collections.abc import Callable, Iterable, Sequence
+from functools import cache
 
 import xarray as xr
 
 from teraeof.cf import axes
+from teraeof.cf.geometry import grid_files
 from teraeof.cf.time import leads, time_units
 from teraeof.cf.time.time_units import Decoder
 from teraeof.errors import InputError, unknown_name_error
 from teraeof.options import Options
 from teraeof.sources import parsing, selection
-from teraeof.sources.netcdf.dates import ArchiveSelection
+from teraeof.sources.archives.interest import ArchiveSelection
 from teraeof.sources.opening.datasets import open_source
+from teraeof.sources.opening.grid_option import make_grid_attacher
 
 # From a variable's name to the dataset in which to look for it. "" gives the source's root.
 Opener = Callable[[str], xr.Dataset]
@@ -27,13 +30,13 @@ def make_opener(
     source: object,
     options: Options,
     decode_time: Decoder = time_units.decode_dates,
-    fitted_date_from: str | None = None,
+    fitted: Options | None = None,
 ) -> Opener:
     """Return a function from a variable's name to a dataset that has it, if the source does.
 
     That dataset's variables go by their full names, group and all. It is opened once, and reused.
-    ``decode_time`` turns a stored time axis into dates. ``fitted_date_from`` is an earlier fit's
-    ``date_from``, which serves only for files that hold no dates.
+    ``decode_time`` turns a stored time axis into dates. ``fitted`` are an earlier fit's options.
+    Its ``date_from`` serves for files that hold no dates, and its ``grid`` for data that it fits.
     """
     select = selection.without_unset(options.select)
     period = None
@@ -45,7 +48,7 @@ def make_opener(
     needs_leads = options.accumulated or names_leads
     datasets: dict[str, xr.Dataset] = {}  # by group
 
-    def dataset_for(name: str) -> xr.Dataset:
+    def open_group_of(name: str) -> xr.Dataset:
         path, _ = split_level(name)
         group, _, variable = path.rpartition("/")
         if isinstance(source, xr.DataArray | xr.Dataset):  # these have no groups
@@ -63,14 +66,18 @@ def make_opener(
             member_dim,
             decode_time,
             options.date_from,
-            fitted_date_from,
+            None if fitted is None else fitted.date_from,
             needs_leads,
+            options.duplicates,
+            options.preprocess,
+            options.allow_absent_chunks,
         )
         dataset = open_source(source, options.storage_options, options.csv, group, interest)
         datasets[group] = _prefix_with_group(dataset, group)
         return datasets[group]
 
-    return dataset_for
+    attach_grid = make_grid_attacher(options, fitted)
+    return cache(lambda name: attach_grid(open_group_of(name), split_level(name)[0]))
 
 
 def _member_dimension(options: Options) -> str | None:
@@ -125,7 +132,14 @@ def with_variable(dataset: xr.Dataset, name: str) -> xr.Dataset:
             array = array.expand_dims(str(scalar_level.name))
 
     ((dim, positions),) = selection.level_positions(array, float(level)).items()
-    return dataset.assign({name: array.variable.isel({dim: int(positions[0])})})
+    at_level = {dim: int(positions[0])}
+    variable_at_level = array.variable.isel(at_level)
+
+    mask = grid_files.get_mask(dataset, array)
+    if mask is not None and dim in mask.dims:
+        variable_at_level.encoding[grid_files.MASK_KEY] = f"{name}_mask"
+        dataset = dataset.assign({f"{name}_mask": mask.variable.isel(at_level)})
+    return dataset.assign({name: variable_at_level})
 
 
 def find_scalar_level(array: xr.DataArray) -> xr.DataArray | None:

@@ -14,7 +14,7 @@ import xarray as xr
 
 from teraeof.arrays import Array
 from teraeof.cf import axes, missing
-from teraeof.cf.geometry import areas, grids, repeats
+from teraeof.cf.geometry import areas, grid_files, grids, repeats
 from teraeof.cf.time import labels as time_labels
 from teraeof.cf.time import reading, restamping
 from teraeof.cf.time.axis import TimeAxis
@@ -28,6 +28,7 @@ from teraeof.sources.backends import choose_backend
 from teraeof.sources.field import Declarations, Part
 from teraeof.sources.opening import forecasts
 from teraeof.sources.opening.complex_values import ComplexValuesError
+from teraeof.sources.opening.repeated_dates import drop_repeated_dates
 from teraeof.sources.opening.valid_ranges import verify_valid_range
 from teraeof.sources.reductions.pipeline import apply_reductions
 
@@ -37,8 +38,10 @@ _REPEAT_TOLERANCE = 1e-4  # by which a repeated longitude may differ, relative t
 def open_whole_part(dataset: xr.Dataset, name: str, options: Options) -> Part:
     """Return the whole of one variable as a part. No values are read."""
     _check_analysable(dataset, name)
+    sample_dims, joined_dim = _find_sample_dims(dataset, dataset[name], options)
+    account = dataset.encoding.get("account")
+    dataset = drop_repeated_dates(dataset, name, sample_dims[-1], options.duplicates, account)
     stored = dataset[name]
-    sample_dims, joined_dim = _find_sample_dims(dataset, stored, options)
 
     # These change only coordinates and attributes: labels get types that a result can store, a time
     # coordinate that was never filled in is dropped, and the grid mapping is attached.
@@ -56,6 +59,8 @@ def open_whole_part(dataset: xr.Dataset, name: str, options: Options) -> Part:
         grid=grids.gather_grid(dataset, array, sample_dims),
         backend=backend,
         missing_values=options.missing_values,
+        account=account,
+        inside=grid_files.get_mask(dataset, stored),
         declared=_read_declarations(dataset[name], options),
         forecast=reading.find_forecast(array, time, dataset),
         joined_dim=joined_dim,
@@ -157,7 +162,9 @@ def select_and_reduce(
     whole = _store_voronoi_areas(whole, select, options)
     whole = _drop_repeated_longitudes(whole, select, may_sample)
     kept, inside = selection.select_cells(whole.array, select)  # ``inside`` masks a curved box
-    whole = replace(whole.isel(kept), inside=inside)
+    whole = whole.isel(kept)
+    if inside is not None:
+        whole = replace(whole, inside=inside if whole.inside is None else inside & whole.inside)
 
     # A forecast's leads come before its dates, since they decide which time each sample stands for.
     if options.accumulated or whole.joined_dim:  # the readers for these apply any valid range
