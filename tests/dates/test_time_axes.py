@@ -87,7 +87,7 @@ def test_each_lag_is_correlated_over_its_own_dates(layout):
 
 
 def test_filling_keeps_the_cells_areas():
-    areas = np.random.default_rng(0).random((6, 8)) ** 3 + 0.01
+    areas = np.random.default_rng(0).random((6, 8)) * np.cos(np.deg2rad(LEFT.lat.values))[:, None]
     left = LEFT.assign_attrs(cell_measures="area: cell_area").to_dataset()
     left["cell_area"] = ("lat", "lon"), areas
     result = te.mca(left, RIGHT, 2, gaps="fill", variable=("sst", "slp"))

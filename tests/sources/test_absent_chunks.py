@@ -11,6 +11,9 @@ import teraeof as te
 from samples import assert_same_modes
 
 VALUES = (280 + np.random.default_rng(0).normal(size=(40, 8, 8))).astype("f4")
+# The stores have bare dimensions, and so no areas.
+pytestmark = pytest.mark.filterwarnings("ignore:Cells are weighted equally")
+
 LAYOUTS = {
     "chunks": {"chunks": (5, 8, 8)},
     "shards": {"chunks": (5, 2, 2), "shards": (20, 6, 6)},

@@ -60,9 +60,9 @@ def test_a_checkpoint_belongs_to_its_very_cells(chunks, tmp_path):
     path = write_zarr(DATA.drop_vars(["lat", "lon"]), tmp_path / "a.zarr", {"time": 16})
     array = xr.open_zarr(path, chunks=chunks).sst
     for _ in range(2):
-        te.eof(array[..., :10], 2, checkpoint=tmp_path / "c")
+        te.eof(array[..., :10], 2, weights=None, checkpoint=tmp_path / "c")
     with pytest.raises(te.InputError, match="the cells' digest has changed"):
-        te.eof(array[..., 10:], 2, checkpoint=tmp_path / "c")
+        te.eof(array[..., 10:], 2, weights=None, checkpoint=tmp_path / "c")
 
 
 def test_each_digest_of_a_source_changes_only_with_its_own_subject():

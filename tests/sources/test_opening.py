@@ -197,7 +197,7 @@ def test_bare_dimensions_and_multi_indexes(tmp_path):
     with pytest.raises(te.InputError, match="dim="):
         te.eof(bare)
     dense = dense_eof(matrix_of(data), 2)
-    assert_matches(te.eof(bare, 2, dim="a"), dense)
+    assert_matches(te.eof(bare, 2, dim="a", weights=None), dense)
     labels = pd.MultiIndex.from_product([["x", "y"], range(60)], names=["run", "step"])
     stacked = (
         data.stack(cell=("lat", "lon"))

@@ -56,6 +56,7 @@ def references(tmp_path):
     }
 
 
+@pytest.mark.filterwarnings("ignore:Cells are weighted equally")  # the references have no axes
 def test_kerchunk_references(tmp_path):
     refs = references(tmp_path)
     (tmp_path / "refs.json").write_text(json.dumps(refs))

@@ -5,6 +5,7 @@ A kind is *declared* if the attributes or the type say it, and not only the name
 variables* describe other variables: they are bounds, cell measures and grid mappings.
 """
 
+import itertools
 import re
 from collections.abc import Hashable
 from typing import Literal
@@ -159,23 +160,50 @@ def find_axis(labelled: xr.Dataset | xr.DataArray, kind: AxisKind) -> xr.DataArr
     """Return the coordinate of that kind, or None if there is none. Scalars do not count.
 
     Of several, one whose kind is declared comes first, and then one that is a dimension. A 1-D axis
-    that only numbers the rows of a 2-D one is passed over.
+    that only numbers the rows of a 2-D one is passed over, and so are nominal latitudes and
+    longitudes beside true ones.
     """
-    metadata_names = find_metadata_names(labelled)
-    candidates = []
-    for name, coordinate in labelled.coords.items():
-        if (
-            coordinate.ndim
-            and name not in metadata_names
-            and find_axis_kind(labelled[name]) == kind
-        ):
-            candidates.append(labelled[name])
-
+    candidates = _list_axes(labelled, kind)
     true_axes = [
         axis for axis in candidates if not any(_is_row_index(axis, other) for other in candidates)
     ]
+    if len({axis.ndim for axis in candidates}) > 1 and _has_nominal_axes(labelled, kind):
+        true_axes = [axis for axis in candidates if axis.ndim > 1]
     true_axes.sort(key=lambda axis: (find_declared_kind(axis) is None, axis.name not in axis.dims))
     return true_axes[0] if true_axes else None
+
+
+def _list_axes(labelled: xr.Dataset | xr.DataArray, kind: AxisKind) -> list[xr.DataArray]:
+    """Return all the coordinates of that kind, but for scalars and bounds."""
+    metadata_names = find_metadata_names(labelled)
+    return [
+        labelled[name]
+        for name, coordinate in labelled.coords.items()
+        if coordinate.ndim and name not in metadata_names and find_axis_kind(labelled[name]) == kind
+    ]
+
+
+def _has_nominal_axes(labelled: xr.Dataset | xr.DataArray, kind: AxisKind) -> bool:
+    """Return whether 2-D latitudes or longitudes contradict the 1-D ones beside them.
+
+    Both 1-D axes are then only nominal, even if one of them agrees.
+    """
+    if kind not in ("latitude", "longitude"):
+        return False
+    by_kind = [_list_axes(labelled, "latitude"), _list_axes(labelled, "longitude")]
+    if not all(any(one.ndim == 2 for one in of_kind) for of_kind in by_kind):
+        return False
+
+    for of_kind in by_kind:
+        for axis, positions in itertools.permutations(of_kind, 2):
+            if axis.ndim != 1 or positions.ndim != 2 or axis.dims[0] not in positions.dims:
+                continue
+            if is_in_radians(axis) != is_in_radians(positions):
+                continue
+            differences = (positions.variable.astype(float) - axis.variable).values
+            if (np.abs((differences + 180) % 360 - 180) > _SAME_ANGLE).any():  # NaN is no proof
+                return True
+    return False
 
 
 def _is_row_index(axis: xr.DataArray, positions: xr.DataArray) -> bool:

@@ -21,7 +21,7 @@ from functools import partial
 import xarray as xr
 from zarr.abc.store import Store
 
-from teraeof.cf.geometry import grids
+from teraeof.cf.geometry.mappings import find_grid_mappings
 from teraeof.cf.time.reading import BY_LEAD_PERIOD
 from teraeof.errors import InputError
 from teraeof.graph import shared_files
@@ -103,7 +103,7 @@ def from_groups(open_group: Callable[[str], xr.Dataset], path: str = "") -> Reco
         ((name, array_names),) = contents["variables"].items()
         parts[name] = root[array_names]
         root = root[[key for key in root.data_vars if key not in array_names]]
-        root = root.drop_vars(grids.find_grid_mappings(root))
+        root = root.drop_vars(find_grid_mappings(root))
     else:
         for index, name in enumerate(contents["variables"]):
             parts[name] = decode_dataset(open_group(_join(path, f"variable_{index}")))

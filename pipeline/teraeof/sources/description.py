@@ -5,10 +5,12 @@ masked. A source of several files has a fifth, on what became of them. A *part* 
 field, and ``part.stored`` is that variable before any mean or filter.
 """
 
+import numpy as np
 import xarray as xr
 
 from teraeof.cf import axes
-from teraeof.cf.geometry import grids
+from teraeof.cf.geometry import areas
+from teraeof.cf.geometry.mappings import find_grid_mappings
 from teraeof.sources.field import Field, Part
 
 
@@ -20,7 +22,7 @@ def describe_reading(part: Part, masked: int | None = None) -> dict[str, str]:
     lines = {
         "time axis": _describe_time_axis(part),
         "grid": _describe_grid(part.stored),
-        "areas": "not known" if part.areas is None else f"from {part.areas.source}",
+        "areas": _describe_areas(part),
         "masked": _describe_masking(part.stored, masked),
     }
     files = None if part.account is None else part.account.describe()
@@ -46,6 +48,38 @@ def describe_field_reading(field: Field) -> dict[str, str]:
     return merge_descriptions({part.name: describe_reading(part) for part in field.parts})
 
 
+def describe_sample(field: Field, row: int) -> str:
+    """Return the date of one of a field's n rows, with its member or the like if it has one."""
+    *others, step = np.unravel_index(row, field.sample_shape)
+    labels = [
+        f" ({dim} {field.samples[dim].values[index]})"
+        for dim, index in zip(field.sample_dims, others, strict=False)
+    ]
+    return field.time.format(int(step)) + "".join(labels)
+
+
+def describe_cell(field: Field, cell: int) -> str:
+    """Return where one of a field's p cells is, such as "lat 40, lon 0"."""
+    part, cells = next(
+        pair for pair in zip(field.parts, field.cell_ranges, strict=True) if cell < pair[1].stop
+    )
+    indices = dict(
+        zip(part.space_dims, np.unravel_index(cell - cells.start, part.space_shape), strict=True)
+    )
+
+    positions = [axes.find_axis(part.grid, kind) for kind in ("latitude", "longitude")]
+    coordinates = [one for one in positions if one is not None]
+    placed_dims = {dim for one in coordinates for dim in one.dims}
+    coordinates += [part.array[dim] for dim in part.space_dims if dim not in placed_dims]
+
+    phrases = []
+    for coordinate in coordinates:
+        label = coordinate.variable.isel(indices, missing_dims="ignore").values[()]
+        text = f"{label:.5g}" if isinstance(label, np.floating) else str(label)
+        phrases.append(f"{coordinate.name} {text}")
+    return ", ".join(phrases) or part.name
+
+
 def _describe_time_axis(part: Part) -> str:
     """Return a line such as "time, standard calendar, step 1 month, with bounds"."""
     stored = part.stored
@@ -61,7 +95,7 @@ def _describe_grid(part: Part) -> str:
         return "one series"
     phrases = [" × ".join(f"{dim} {part.array.sizes[dim]:,}" for dim in part.space_dims)]
 
-    for mapping in grids.find_grid_mappings(part.grid):
+    for mapping in find_grid_mappings(part.grid):
         projection = axes.get_attribute(part.grid[mapping], "grid_mapping_name")
         if projection:
             phrases.append(projection)
@@ -73,6 +107,18 @@ def _describe_grid(part: Part) -> str:
     line = ", ".join(phrases)
     if latitude is not None and axes.is_in_radians(latitude):
         line += " in radians"
+    return line
+
+
+def _describe_areas(part: Part) -> str:
+    """Return a line such as "from the latitudes", with what was stated and could not be used."""
+    if part.areas is None:
+        return "not known"
+    line = f"from {part.areas.source}"
+    if part.areas.mended is not None:
+        line += ", mended where positions or bounds are unsound"
+    if absent := areas.find_absent_measure(part.stored.grid):
+        line += f"; {absent} is absent"
     return line
 
 

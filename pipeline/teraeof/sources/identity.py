@@ -34,6 +34,7 @@ from typing import Any
 import numpy as np
 from zarr.storage import FsspecStore, LocalStore
 
+from teraeof.cf.geometry.mappings import is_made_from_mapping
 from teraeof.cf.time.labels import format_span
 from teraeof.sources import locations
 from teraeof.sources.archives.listing import expand_local_path
@@ -136,7 +137,9 @@ def digest_cells(field: Field) -> str:
         if isinstance(stored.backend.reader, ViewReader):
             all_positions = stored.backend.reader.view.positions + all_positions  # joins two tuples
         arrays += [np.asarray(positions, np.int64) for positions in all_positions]
-        arrays += [stored.array[name].values for name in sorted(stored.array.coords, key=str)]
+        coordinates = [stored.array[name] for name in sorted(stored.array.coords, key=str)]
+        # Positions that were computed depend on whether pyproj is installed.
+        arrays += [one.values for one in coordinates if not is_made_from_mapping(one)]
     return digest(*arrays)
 
 

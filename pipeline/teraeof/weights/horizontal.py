@@ -31,7 +31,7 @@ def area() -> Weights:
 def _area_factors(part: Part) -> list[xr.DataArray]:
     """Return arrays whose product is the area of each cell, or raise if the areas are unknown."""
     if part.areas is None:
-        raise areas.unknown_area_error(part.name)
+        raise areas.unknown_area_error(part.name, part.grid)
     return part.areas.factors
 
 

@@ -16,6 +16,7 @@ Each ``WeightFactor`` has a ``label``, and sets one attribute that says what kin
 """
 
 import math
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -204,6 +205,8 @@ def _build_cell_weights(factors: list[WeightFactor], part: Part, field: Field) -
     # factor, which is zero at all copies but one. The weights so far go into that choice, so that a
     # copy with weight is preferred.
     is_area = any(factor.is_area for factor in factors)
+    if is_area:
+        _warn_of_unused_measures(part, is_only_area=len(factors) == 1)
     has_voronoi_areas = (
         is_area and part.areas is not None and part.areas.source == areas.VORONOI_SOURCE
     )
@@ -219,6 +222,31 @@ def _build_cell_weights(factors: list[WeightFactor], part: Part, field: Field) -
         scalar=math.prod(factor.scalar for factor in factors),
         label=describe_product(factors),
     )
+
+
+def _warn_of_unused_measures(part: Part, is_only_area: bool) -> None:
+    """Warn if the data state their cells' areas or volumes, and the weights are not those.
+
+    On axes of latitude and longitude, absent areas would be the ones that the axes give.
+    """
+    grid = part.stored.grid
+    absent = areas.find_absent_measure(grid)
+    source = None if part.stored.areas is None else part.stored.areas.source
+    if absent and source not in (areas.LATITUDES_SOURCE, areas.BOUNDS_SOURCE):
+        warn(
+            f"The cell_measures of {part.name} names {absent}, which the data lack, so the areas "
+            f"are from {source}. To use the model's own, pass its file among the others or as "
+            "grid= (--grid)."
+        )
+
+    volume = re.search(r"volume:\s*(\S+)", grid.attrs.get("cell_measures", ""))
+    has_levels = axes.find_axis(part.grid, "vertical") is not None
+    if volume and has_levels and is_only_area:
+        warn(
+            f"The cell_measures of {part.name} names the volumes {volume[1]}, but each level is "
+            "weighted by area alone. Pass the volumes as weights= (--weights-from), or use "
+            "weights=te.weights.area() * te.weights.thickness()."
+        )
 
 
 def _select_for_variable(
@@ -255,6 +283,6 @@ def _automatic_factors(part: Part) -> tuple[WeightFactor, ...]:
     """
     if part.areas is not None:
         return factors_of(horizontal.area())
-    if axes.find_axis(part.grid, "latitude") is not None or grids.is_unstructured(part.array):
-        warn(f"Cells are weighted equally. {areas.unknown_area_error(part.name)}")
+    if grids.has_horizontal_grid(part.array, part.sample_dims):
+        warn(f"Cells are weighted equally. {areas.unknown_area_error(part.name, part.grid)}")
     return ()

@@ -14,16 +14,21 @@ import xarray as xr
 
 from teraeof.arrays import Array
 from teraeof.cf import axes
-from teraeof.cf.geometry import sphere
+from teraeof.cf.geometry import irregular, mappings, sphere
 from teraeof.errors import InputError
 
 # The ``source`` of Voronoi areas. In those, cells at the same position already share one area.
 VORONOI_SOURCE = "the cells of a spherical Voronoi diagram"
+LATITUDES_SOURCE = "the latitudes"
+BOUNDS_SOURCE = "the axes' bounds"
+MESH_SOURCE = "the mesh's spacing"
 
 ATTACHED_AREAS = "known_cell_area"  # the variable under which a grid keeps areas found earlier
 _AREA_NAMES = ("cell_area", "areacell", "area", "areacella", "areacello")
 _MODEL_CELL_DIMENSIONS = ("ncells", "ncol", "values", "rgrid")
 _HOLE_RATIO = 3  # a step this many times as long as those on both sides is a hole in the grid
+_BOUNDS_SLACK = 0.01  # of a cell's width, by which its centre may lie outside its bounds
+_MAX_WIDTH_RATIO = 5  # of a cell's width between its bounds, to that which its neighbours leave it
 _BESSEL_J0_FIRST_ZERO = 2.4048
 _MAX_LATITUDE = 90.001  # degrees; the pole, and a rounding error
 _MAX_GAP_RATIO = 1.5  # of the widest gap between longitudes to the next widest, on a global grid
@@ -34,6 +39,8 @@ class Areas(NamedTuple):
 
     factors: list[xr.DataArray]
     source: str
+    # Which cells have areas from their neighbours, since their own positions or bounds are unsound.
+    mended: xr.DataArray | None = None
 
 
 def compute_cell_areas(grid: xr.Dataset) -> Areas | None:
@@ -41,9 +48,9 @@ def compute_cell_areas(grid: xr.Dataset) -> Areas | None:
 
     Areas that the grid declares come first. Others are worked out from its coordinates.
     """
-    measure = re.search(r"area:\s*(\S+)", grid.attrs.get("cell_measures", ""))
-    if measure and measure[1] in grid.variables:
-        return _get_areas_from_variable(grid, measure[1])
+    measure = _get_measure_name(grid)
+    if measure is not None and measure in grid.variables:
+        return _get_areas_from_variable(grid, measure)
     # A HEALPix grid names the dimension that numbers its cells. They all have the same area, but
     # there are none left if that dimension has been averaged away.
     if healpix_dim := grid.attrs.get("healpix_dimension"):
@@ -55,6 +62,8 @@ def compute_cell_areas(grid: xr.Dataset) -> Areas | None:
     y = axes.find_axis(grid, "y")
     if x is not None and y is not None and _is_rotated_latitude(y):
         return Areas([_compute_band_areas(grid, y), _compute_widths(grid, x)], "the rotated axes")
+    if lat is not None and mappings.is_made_from_mapping(lat):
+        return _compute_projected_areas(grid)
     if lat is not None and lon is not None and set(lat.dims) == set(lon.dims):
         return _compute_irregular_areas(grid, lat, lon.transpose(*lat.dims))
     if lat is not None and lat.ndim == 1 and (lon is None or lon.ndim == 1):
@@ -83,18 +92,43 @@ def has_attached_areas(grid: xr.Dataset) -> bool:
 
 
 def is_area(name: Hashable, variable: xr.Variable) -> bool:
-    """Return whether a variable holds cell areas, by its name or its standard name."""
+    """Return whether a variable holds cell areas, by its name or its standard name.
+
+    A dimension's own labels do not, although the dimension may be called "area".
+    """
+    if name in variable.dims or variable.dtype.kind not in "iuf":
+        return False
     return str(name).lower() in _AREA_NAMES or variable.attrs.get("standard_name") == "cell_area"
 
 
-def unknown_area_error(name: str) -> InputError:
+def unknown_area_error(name: str, grid: xr.Dataset) -> InputError:
     """Return the error for a variable whose cell areas are needed, but cannot be known."""
+    if mappings.needs_pyproj(grid):
+        return InputError(
+            f"The cell areas of {name} cannot be known from its grid_mapping without pyproj, which "
+            "comes with the 'proj' extra: run pip install \".[proj]\" in the teraeof checkout. Or "
+            "pass weights=None for equal weights."
+        )
+    measure = find_absent_measure(grid)
+    absent = "" if measure is None else f" The data lack {measure}, which cell_measures names."
     return InputError(
         f"The cell areas of {name} cannot be known from its coordinates: they need latitude and "
         "longitude axes in degrees (indices are none; give true ones units), cell bounds, or a "
-        "cell_measures variable. Pass the areas as a DataArray "
-        "(weights=areas, --weights-from FILE), or weights=None for equal weights."
+        f"cell_measures variable.{absent} Pass the areas (weights=areas, --weights-from FILE), "
+        "the model's grid file (grid=, --grid), or weights=None for equal weights."
     )
+
+
+def find_absent_measure(grid: xr.Dataset) -> str | None:
+    """Return the variable of areas that ``cell_measures`` names, if the grid lacks it."""
+    measure = _get_measure_name(grid)
+    return None if measure in grid.variables else measure
+
+
+def _get_measure_name(grid: xr.Dataset) -> str | None:
+    """Return the variable of areas that ``cell_measures`` names, or None."""
+    measure = re.search(r"area:\s*(\S+)", grid.attrs.get("cell_measures", ""))
+    return measure[1] if measure else None
 
 
 def to_degrees(coordinate: xr.DataArray, values: Array | None = None) -> Array:
@@ -208,10 +242,52 @@ def _is_true_to_area(grid: xr.Dataset, y: xr.DataArray) -> bool:
 
 def _compute_lengths(grid: xr.Dataset, axis: xr.DataArray) -> xr.DataArray:
     """Return the length of each cell along a straight axis, in the axis's units."""
-    bounds = get_bounds(grid, axis)
+    bounds = _get_sound_bounds(grid, axis)
     if bounds is None:
         bounds = compute_midpoint_bounds(axis.values.astype(float))
     return xr.DataArray(np.abs(bounds[:, 1] - bounds[:, 0]), dims=axis.dims)
+
+
+def _get_sound_bounds(grid: xr.Dataset, axis: xr.DataArray) -> Array | None:
+    """Return an axis's bounds, or None if it has none or any of them is blank or wild."""
+    return None if _find_unsound_bounds(grid, axis).any() else get_bounds(grid, axis)
+
+
+def _find_unsound_bounds(grid: xr.Dataset, axis: xr.DataArray) -> xr.DataArray:
+    """Return which cells of an axis have bounds that miss their centre or overlap another's."""
+    bounds = get_bounds(grid, axis)
+    if bounds is None or bounds.shape[-1] != 2:
+        return xr.DataArray(np.full(axis.shape, bounds is not None), dims=axis.dims)
+
+    centres = to_degrees(axis)
+    offsets = to_degrees(axis, bounds) - centres[:, None]
+    if axes.find_axis_kind(axis) == "longitude" or axis.name == "rlon":
+        centres = np.unwrap(centres, period=360)
+        offsets = np.where(np.abs(offsets) <= 360, offsets, np.nan)
+        if axis.size > 2:  # or else a cell may truly be that wide
+            offsets = (offsets + 180) % 360 - 180
+
+    below, above = np.sort(offsets, axis=1).T
+    slack = _BOUNDS_SLACK * (above - below)
+    is_sound = (above > below) & (below <= slack) & (above >= -slack) & np.isfinite(slack)
+    if axis.size > 2:
+        usual_widths = np.diff(compute_midpoint_bounds(centres))[:, 0]
+        is_sound &= ~(above - below > _MAX_WIDTH_RATIO * usual_widths) | (usual_widths == 0)
+    return xr.DataArray(~is_sound, dims=axis.dims)
+
+
+def _compute_projected_areas(grid: xr.Dataset) -> Areas | None:
+    """Return the areas of a projected grid: Δx·Δy, divided by the projection's magnification."""
+    x, y, lat, lon = (axes.find_axis(grid, kind) for kind in ("x", "y", "latitude", "longitude"))
+    if x is None or y is None or lat is None or lon is None:
+        return None
+    factors = [_compute_lengths(grid, y), _compute_lengths(grid, x)]
+    if _is_true_to_area(grid, y):
+        return Areas(factors, "Δx·Δy")
+    scales = mappings.compute_area_scales(grid, lat, lon)
+    if scales is None:
+        return None
+    return Areas([*factors, xr.DataArray(scales, dims=lat.dims)], "the grid mapping")
 
 
 def _compute_regular_areas(
@@ -228,11 +304,13 @@ def _compute_regular_areas(
     if lon is not None and _is_integer_index(lat) and _is_integer_index(lon):
         return None
 
-    source = "the latitudes" if get_bounds(grid, lat) is None else "the axes' bounds"
+    source = LATITUDES_SOURCE if _get_sound_bounds(grid, lat) is None else BOUNDS_SOURCE
     factors = [_compute_band_areas(grid, lat)]
+    unsound = [_find_unsound_bounds(grid, lat)]
     if lon is not None:
         factors.append(_compute_widths(grid, lon))
-    return Areas(factors, source)
+        unsound.append(_find_unsound_bounds(grid, lon))
+    return Areas(factors, source, mended=next((one for one in unsound if one.any()), None))
 
 
 def _is_integer_index(axis: xr.DataArray) -> bool:
@@ -243,7 +321,7 @@ def _is_integer_index(axis: xr.DataArray) -> bool:
 def _compute_band_areas(grid: xr.Dataset, lat: xr.DataArray) -> xr.DataArray:
     """Return the area of each band of latitude, up to a constant: sin(north) − sin(south)."""
     centres = read_latitudes(lat)
-    bounds = get_bounds(grid, lat)
+    bounds = _get_sound_bounds(grid, lat)
     if bounds is not None:
         bounds = to_degrees(lat, bounds)
     else:
@@ -280,7 +358,7 @@ def _find_gaussian_weights(centres: Array) -> Array | None:
 
 def _compute_widths(grid: xr.Dataset, lon: xr.DataArray) -> xr.DataArray:
     """Return the width of each column of cells, in degrees of longitude."""
-    declared_bounds = get_bounds(grid, lon)
+    declared_bounds = _get_sound_bounds(grid, lon)
     if declared_bounds is not None:
         widths = np.abs(np.diff(to_degrees(lon, declared_bounds))[:, 0])
         # Bounds may wrap, as from 359° to 1°. With only one or two columns, over 180° may be true.
@@ -307,47 +385,44 @@ def _compute_irregular_areas(
     """Return the areas of a curvilinear or unstructured grid, or None if they cannot be known.
 
     ``lat`` and ``lon`` have the same dimensions. The first of these that works is used: the cells'
-    shapes, a variable of areas, and a Voronoi diagram.
+    corners or spacing if all are sound, a variable of areas, the corners or spacing as mended, and
+    a Voronoi diagram. A list of positions is taken for a model's cells, and not for stations, only
+    where its dimension's name says so.
     """
-    from_shapes = _compute_areas_from_shapes(grid, lat, lon)
-    if from_shapes is not None and not np.isnan(from_shapes.factors[0].values).any():
-        return from_shapes
     undeclared = _find_undeclared_areas(grid)
-    if undeclared is not None:
-        return undeclared
-    return _compute_voronoi_areas(lat, lon)
-
-
-def _compute_areas_from_shapes(
-    grid: xr.Dataset, lat: xr.DataArray, lon: xr.DataArray
-) -> Areas | None:
-    """Return areas from the cells' corners, or else from the spacing of a 2-D mesh; or None."""
     lat_corners = get_bounds(grid, lat)
     lon_corners = get_bounds(grid, lon)
-    # A polygon needs three corners or more.
-    if lat_corners is not None and lon_corners is not None and lat_corners.shape[-1] > 2:
+    has_corners = lat_corners is not None and lon_corners is not None and lat_corners.shape[-1] > 2
+    is_model_grid = lat.ndim > 1 or str(lat.dims[0]).lower() in _MODEL_CELL_DIMENSIONS
+    if not has_corners and (not is_model_grid or (lat.ndim == 1 and undeclared is not None)):
+        return undeclared
+
+    def label(found: irregular.MendedAreas | None, source: str) -> Areas | None:
+        if found is None:
+            return None
+        mended = xr.DataArray(found.is_mended, dims=lat.dims) if found.is_mended.any() else None
+        return Areas([xr.DataArray(found.areas, dims=lat.dims)], source, mended)
+
+    points = read_points(lat, lon)
+    from_shapes = None
+    if has_corners:
         corners = sphere.to_unit_vectors(to_degrees(lat, lat_corners), to_degrees(lon, lon_corners))
-        polygon_areas = xr.DataArray(sphere.compute_polygon_areas(corners), dims=lat.dims)
-        return Areas([polygon_areas], "the cells' corners")
+        from_shapes = label(irregular.compute_polygon_areas(corners, points), "the cells' corners")
+    elif irregular.is_mesh(points):
+        from_shapes = label(irregular.estimate_mesh_areas(points), MESH_SOURCE)
 
-    if lat.ndim == 2 and min(lat.shape) > 1:
-        points = sphere.to_unit_vectors(read_latitudes(lat), to_degrees(lon))
-        if sphere.is_mesh(points):  # neighbours in the array are neighbours on the sphere
-            mesh_areas = xr.DataArray(sphere.compute_mesh_areas(points), dims=lat.dims)
-            return Areas([mesh_areas], "the mesh's spacing")
-    return None
+    if from_shapes is not None and from_shapes.mended is None:
+        return from_shapes
+    if undeclared or from_shapes or not is_model_grid:
+        return undeclared or from_shapes
+    return label(irregular.compute_voronoi_areas(points), VORONOI_SOURCE)
 
 
-def _compute_voronoi_areas(lat: xr.DataArray, lon: xr.DataArray) -> Areas | None:
-    """Return the area of each centre's Voronoi cell, or None unless the centres cover the globe.
-
-    A list of positions is taken for a model's cells only where its dimension's name says so.
-    """
-    if lat.ndim == 1 and str(lat.dims[0]).lower() not in _MODEL_CELL_DIMENSIONS:
-        return None
-    areas = sphere.compute_voronoi_areas(
-        sphere.to_unit_vectors(read_latitudes(lat), to_degrees(lon))
-    )
-    if areas is None:
-        return None
-    return Areas([xr.DataArray(areas, dims=lat.dims)], VORONOI_SOURCE)
+def read_points(lat: xr.DataArray, lon: xr.DataArray) -> Array:
+    """Return the cells' positions as unit vectors, which are NaN where the positions are blank."""
+    lon_degrees = to_degrees(lon)
+    is_blank = irregular.find_blank_positions(to_degrees(lat), lon_degrees)
+    if is_blank.all():
+        return np.full((*lat.shape, 3), np.nan)
+    lat_degrees = read_latitudes(lat.copy(data=np.where(is_blank, np.nan, lat.values)))
+    return sphere.to_unit_vectors(lat_degrees, np.where(is_blank, np.nan, lon_degrees))

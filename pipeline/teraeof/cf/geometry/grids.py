@@ -4,14 +4,18 @@ A *grid* is a Dataset of a variable's coordinates in space, with the bounds, cel
 formula terms that they refer to. A *grid mapping* is a scalar whose attributes name a projection.
 """
 
+import math
+import re
 from collections.abc import Hashable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import xarray as xr
 
 from teraeof.cf import axes
-from teraeof.cf.geometry import areas, healpix, parametric
+from teraeof.cf.geometry import areas, gathering, healpix, mappings, parametric
+from teraeof.cf.geometry.mappings import find_grid_mappings
 from teraeof.cf.time import labels as time_labels
+from teraeof.cf.time import leads
 from teraeof.errors import InputError
 
 # Names that results use for their own dimensions and variables.
@@ -42,6 +46,12 @@ _MODEL_GRID_ATTRIBUTES = (
     "mesh_spec",
     "mesh_id",
 )
+# A variable with one of these attributes lies over a map.
+_HORIZONTAL_ATTRIBUTES = ("grid_mapping", "cell_measures", "mesh", "geometry")
+_NON_HORIZONTAL_NAMES = re.compile(
+    r"dim_\d+|stations?|sites?|members?|number|realization|ensemble|models?|modes?|lags?|bands?"
+    r"|channels?|wavelengths?|freq(uency)?|components?|variables?|features?|layers?|hour"
+)
 
 
 def get_coordinates_along(array: xr.DataArray, dims: Sequence[Hashable]) -> xr.Coordinates:
@@ -56,17 +66,8 @@ def get_coordinates_along(array: xr.DataArray, dims: Sequence[Hashable]) -> xr.C
 
 def get_cell_coordinates(array: xr.DataArray, space: Sequence[Hashable]) -> xr.Coordinates:
     """Return the coordinates along the spatial dimensions ``space``, and the grid mappings."""
-    mappings = {name: array[name].variable for name in find_grid_mappings(array)}
-    return get_coordinates_along(array, space).assign(mappings)
-
-
-def find_grid_mappings(labelled: xr.DataArray | xr.Dataset) -> list[Hashable]:
-    """Return the names of the coordinates that are grid mappings."""
-    return [
-        name
-        for name, coordinate in labelled.coords.items()
-        if coordinate.ndim == 0 and {"grid_mapping_name", "crs_wkt"} & set(coordinate.attrs)
-    ]
+    scalars = {name: array[name].variable for name in find_grid_mappings(array)}
+    return get_coordinates_along(array, space).assign(scalars)
 
 
 def attach_grid_metadata(
@@ -75,7 +76,7 @@ def attach_grid_metadata(
     """Return one of a dataset's variables with its grid's metadata attached.
 
     That is its grid mapping, the model's attributes for the grid, and the latitudes and longitudes
-    of HEALPix cells that have none.
+    of cells that have none: gathered, projected or HEALPix ones.
     """
     for name in _find_mappings_in_dataset(dataset, array):
         if name in dataset.variables and name not in array.dims:
@@ -88,6 +89,12 @@ def attach_grid_metadata(
 
     if axes.find_axis(array, "latitude") is not None:
         return array
+    if places := gathering.find_places(dataset, array):
+        whole = get_coordinates_along(gathering.make_whole_grid(dataset, places), list(places))
+        return array.assign_coords(
+            {name: gathering.gather(one.variable, places) for name, one in whole.items()}
+        )
+    array = mappings.attach_positions(array)
     return healpix.attach_positions(array, _get_space_dims(array, sample_dims))
 
 
@@ -112,16 +119,16 @@ def _get_space_dims(array: xr.DataArray, sample_dims: tuple[str, ...]) -> list[s
 def get_grid_attributes(array: xr.DataArray) -> dict[str, Any]:
     """Return the attributes that describe a variable's grid, to be copied to maps in a result."""
     attrs = {key: array.attrs[key] for key in _MODEL_GRID_ATTRIBUTES if key in array.attrs}
-    mappings = find_grid_mappings(array)
-    if not mappings:
+    names = find_grid_mappings(array)
+    if not names:
         return attrs
 
     # Keep the variable's own attribute, which may have the long form "crs: x y", if it names just
     # the mappings that the variable has.
-    if set(axes.find_grid_mapping_names(array)) == set(mappings):
+    if set(axes.find_grid_mapping_names(array)) == set(names):
         attrs["grid_mapping"] = axes.get_attribute(array, "grid_mapping")
     else:
-        attrs["grid_mapping"] = str(mappings[0])
+        attrs["grid_mapping"] = str(names[0])
     return attrs
 
 
@@ -171,7 +178,56 @@ def gather_grid(
     grid.attrs = {"cell_measures": axes.get_attribute(array, "cell_measures")}
     if healpix_dim := healpix.find_cell_dimension(array, space_dims):
         grid.attrs["healpix_dimension"] = healpix_dim
-    return grid
+    return _attach_gathered_areas(dataset, array, grid)
+
+
+def _attach_gathered_areas(
+    dataset: xr.Dataset, array: xr.DataArray, grid: xr.Dataset
+) -> xr.Dataset:
+    """Return a grid with the areas of the whole one that its cells were gathered from, if any."""
+    places = gathering.find_places(dataset, array)
+    if places is None:
+        return grid
+    whole = gathering.make_whole_grid(dataset, places).assign_attrs(grid.attrs)
+    measures = axes.find_referenced_names(array, keys=("cell_measures",)) & set(grid.variables)
+    if any(
+        set(grid[name].dims) <= set(array.dims) for name in measures
+    ):  # its own are gathered too
+        return grid
+
+    whole_areas = areas.compute_cell_areas(gather_grid(dataset, whole, sample_dims=()))
+    if whole_areas is None:
+        return grid
+    product = math.prod(gathering.gather(factor.variable, places) for factor in whole_areas.factors)
+    gathered_grid = grid.drop_dims(list(places), errors="ignore")
+    return areas.attach_areas(gathered_grid, cast(xr.Variable, product), whole_areas.source)
+
+
+def has_horizontal_grid(array: xr.DataArray, sample_dims: tuple[str, ...]) -> bool:
+    """Return whether a variable's cells seem to lie over a map, and so may differ in area.
+
+    Stations, levels, leads and the axes of a bare array do not.
+    """
+    if is_unstructured(array) or find_grid_mappings(array):
+        return True
+    if any(axes.get_attribute(array, key) for key in _HORIZONTAL_ATTRIBUTES):
+        return True
+    if axes.find_axis(array, "latitude") is not None:
+        return True
+
+    def may_be_horizontal(axis: xr.DataArray) -> bool:
+        if "compress" in axis.attrs:
+            return True
+        is_numbered = axis.size > 1 and axis.dtype.kind in "iuf"
+        is_other = _NON_HORIZONTAL_NAMES.fullmatch(str(axis.name).lower()) or leads.is_lead(axis)
+        return (
+            is_numbered and not is_other and axes.find_axis_kind(axis) not in ("vertical", "time")
+        )
+
+    found = [
+        array[dim] for dim in _get_space_dims(array, sample_dims) if may_be_horizontal(array[dim])
+    ]
+    return len(found) > 1 or any("compress" in axis.attrs for axis in found)
 
 
 def check_labels(array: xr.DataArray, sample_dims: tuple[str, ...]) -> None:

@@ -23,6 +23,7 @@ from teraeof.errors import InputError
 # The names under which a grid keeps a term, and its values at each layer's two edges.
 _TERM_NAME = "formula_{}"
 _EDGES_NAME = "formula_{}_edges"
+_CDO_LAYERS = "nhym"  # the dimension along which CDO writes the terms of hybrid levels
 # The mean of a term such as the surface pressure is taken from about this many values at most,
 _MAX_VALUES_FOR_MEAN = 5e7
 _MIN_DATES_FOR_MEAN = 24  # but from no fewer dates than this.
@@ -106,7 +107,8 @@ def _parse_formula_terms(variable: xr.DataArray) -> dict[str, str]:
 
 def _get_formula_name(levels: xr.DataArray) -> str:
     """Return a vertical axis's standard name, without "_coordinate"."""
-    return axes.get_attribute(levels, "standard_name").replace("_coordinate", "")
+    name = axes.get_attribute(levels, "standard_name").replace("_coordinate", "")
+    return f"atmosphere_{name}" if name == "hybrid_sigma_pressure" else name  # as CDO spells it
 
 
 def gather_formula_terms(dataset: xr.Dataset, levels: xr.DataArray) -> dict[str, xr.Variable]:
@@ -115,11 +117,33 @@ def gather_formula_terms(dataset: xr.Dataset, levels: xr.DataArray) -> dict[str,
     for term, name in _parse_formula_terms(levels).items():
         if name not in dataset.variables:
             continue
-        variables[_TERM_NAME.format(term)] = dataset.variables[name].to_base_variable()
+        values = dataset.variables[name].to_base_variable()
         edges = _find_term_at_edges(dataset, levels, term, name)
+        if values.dims == (_CDO_LAYERS,) != levels.dims:
+            values, edges = _take_cdo_layers(dataset, levels, name)
+        variables[_TERM_NAME.format(term)] = values
         if edges is not None:
             variables[_EDGES_NAME.format(term)] = xr.Variable((*levels.dims, "layer_edge"), edges)
     return variables
+
+
+def _take_cdo_layers(
+    dataset: xr.Dataset, levels: xr.DataArray, name: str
+) -> tuple[xr.Variable, Array | None]:
+    """Return a term such as hyam at a file's levels, and at their edges if hyai has those.
+
+    CDO keeps the terms of all the model's layers, and the levels are their numbers from 1.
+    """
+    term = dataset.variables[name]
+    layers = levels.values.astype(int) - 1
+    if not ((layers + 1 == levels.values) & (layers >= 0) & (layers < term.size)).all():
+        return term, None  # which is refused if it is needed
+    values = xr.Variable(levels.dims, term.values[layers], term.attrs)
+
+    interfaces = dataset.variables.get(re.sub("m$", "i", name))
+    if interfaces is None or interfaces.shape != (term.size + 1,):
+        return values, None
+    return values, np.column_stack([interfaces.values[layers], interfaces.values[layers + 1]])
 
 
 def _find_term_at_edges(
@@ -197,6 +221,7 @@ def _get_stored_terms(grid: xr.Dataset, levels: xr.DataArray) -> dict[str, xr.Va
         for term in variable_names
         if _TERM_NAME.format(term) in grid.variables
     }
+    stored = {term: values for term, values in stored.items() if _CDO_LAYERS not in values.dims}
     absent = [term for term in variable_names if term not in stored]
     if not variable_names or any(term != "eta" for term in absent):
         raise _formula_error(levels, lacking=[variable_names[term] for term in absent])

@@ -86,7 +86,8 @@ def _find_coincident_pairs(points: Array) -> Array:
     """Return the indices, as pairs × 2, of the unit vectors that are copies of one another."""
     from scipy.spatial import cKDTree
 
-    n_at_same_point = cKDTree(points).query_ball_point(points, _SAME_POINT, return_length=True)
+    first_copies = sphere.find_first_copies(points, _SAME_POINT)
+    n_at_same_point = np.bincount(first_copies)[first_copies]
     candidates = np.flatnonzero(n_at_same_point <= _MAX_COPIES)
     pairs = cKDTree(points[candidates]).query_pairs(_SAME_POINT, output_type="ndarray")
     return candidates[pairs]

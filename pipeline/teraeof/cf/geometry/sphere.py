@@ -15,6 +15,8 @@ _MIN_VORONOI_POINTS = 12
 _SAME_POINT = 3e-7  # two metres on the Earth, as far as float32 can be off
 _ZERO_STEP = 1e-9  # as at a pole, or where positions were left blank
 _JUMP_RATIO = 3  # a step this many times as long as the next one crosses a seam or a hole
+_STRAY_RATIO = 5  # a stray point is this many usual steps from its neighbours
+_STRAY_TURN_COSINE = -0.9
 _SAMPLED_ROWS = 300  # about how many rows of a large array are tested for being a mesh
 _MIN_SMOOTH_SHARE = 0.85  # of a mesh's points; the others may lie on seams
 _MIN_TURN_COSINE = -0.2  # a mesh's row or column turns by less than about 102° at a point
@@ -72,16 +74,41 @@ def _find_adjacent_steps(points: Array, axis: int) -> tuple[Array, Array]:
 
 
 def _estimate_step(points: Array, axis: int) -> Array:
-    """Return the mean of each point's two steps along an axis; at a seam or a hole, the shorter."""
+    """Return the mean of each point's two steps along an axis.
+
+    At a seam or a hole it is the shorter one, and beside a point that is NaN it is the other one.
+    """
     step_in, step_out = _find_adjacent_steps(points, axis)
     length_in = _norm(step_in)[..., None]
     length_out = _norm(step_out)[..., None]
 
     jumps_in = (length_in > _JUMP_RATIO * length_out) & (length_out > _ZERO_STEP)
     jumps_out = (length_out > _JUMP_RATIO * length_in) & (length_in > _ZERO_STEP)
-    step_in = np.where(jumps_in, step_out, step_in)
-    step_out = np.where(jumps_out, step_in, step_out)
+    step_in = np.where(jumps_in | np.isnan(length_in), step_out, step_in)
+    step_out = np.where(jumps_out | np.isnan(length_out), step_in, step_out)
     return (step_in + step_out) / 2
+
+
+def compute_mesh_diagonals(points: Array) -> Array:
+    """Return the length of each cell's diagonal, in a mesh."""
+    return np.hypot(_norm(_estimate_step(points, axis=0)), _norm(_estimate_step(points, axis=1)))
+
+
+def find_strays(points: Array) -> Array:
+    """Return which points of a mesh lie far away: their row and their column go there and back."""
+    is_stray = np.ones(points.shape[:-1], bool)
+    for axis in (0, 1):
+        step_in, step_out = _find_adjacent_steps(points, axis)
+        length_in = _norm(step_in)
+        length_out = _norm(step_out)
+        usual_length = np.median(length_in[length_in > _ZERO_STEP])
+
+        is_far = np.minimum(length_in, length_out) > _STRAY_RATIO * usual_length
+        turns_back = (step_in * step_out).sum(-1) < _STRAY_TURN_COSINE * length_in * length_out
+        is_end = np.zeros(points.shape[axis], bool)
+        is_end[[0, -1]] = True  # there is only one step there
+        is_stray &= is_far & (turns_back | np.expand_dims(is_end, 1 - axis))
+    return is_stray
 
 
 def is_mesh(points: Array) -> bool:
@@ -115,6 +142,26 @@ def is_mesh(points: Array) -> bool:
     return bool(is_smooth.size and is_smooth.mean() > _MIN_SMOOTH_SHARE)
 
 
+def find_first_copies(points: Array, tolerance: float) -> Array:
+    """Return for each of n × 3 points the index of the first that coincides with it.
+
+    The memory that this takes is in proportion to n, however many coincide.
+    """
+    from scipy.spatial import cKDTree
+
+    # Points in one tiny cube are merged first, or m of them would make m² pairs.
+    cubes = np.ascontiguousarray(np.floor(points / tolerance).astype(np.int32))
+    _, firsts, cube_of_point = np.unique(
+        cubes.view("V12")[:, 0], return_index=True, return_inverse=True
+    )
+    pairs = firsts[cKDTree(points[firsts]).query_pairs(tolerance, output_type="ndarray")]
+
+    first_copy = np.arange(len(points))
+    np.minimum.at(first_copy, pairs.max(axis=1), pairs.min(axis=1))
+    first_copy = first_copy[first_copy]  # follow a chain: c is close to b, and b is close to a
+    return first_copy[firsts[cube_of_point]]
+
+
 def compute_voronoi_areas(points: Array) -> Array | None:
     """Return the area that is nearer to each point than to any other. Coincident points share it.
 
@@ -126,13 +173,8 @@ def compute_voronoi_areas(points: Array) -> Array | None:
     if not _MIN_VORONOI_POINTS <= len(flat) <= _MAX_VORONOI_POINTS or np.isnan(flat).any():
         return None
 
-    # The first of any points that coincide stands for them all.
-    earlier, later = cKDTree(flat).query_pairs(_SAME_POINT, output_type="ndarray").T
-    first_copy = np.arange(len(flat))
-    np.minimum.at(first_copy, later, earlier)
-    first_copy = first_copy[first_copy]  # follow a chain: c is close to b, and b is close to a
     distinct, cell_of_point, n_copies = np.unique(
-        first_copy, return_inverse=True, return_counts=True
+        find_first_copies(flat, _SAME_POINT), return_inverse=True, return_counts=True
     )
     try:
         diagram = SphericalVoronoi(flat[distinct], threshold=_VORONOI_THRESHOLD)
@@ -157,9 +199,7 @@ def estimate_neighbour_distances(points: Array) -> Array:
     from scipy.spatial import cKDTree
 
     if points.ndim == 3 and min(points.shape[:2]) > 2 and is_mesh(points):
-        return np.hypot(
-            _norm(_estimate_step(points, axis=0)), _norm(_estimate_step(points, axis=1))
-        )
+        return compute_mesh_diagonals(points)
 
     flat = points.reshape(-1, 3)
     placed = np.flatnonzero(np.isfinite(flat).all(axis=1))

@@ -11,6 +11,7 @@ from typing import Any
 import xarray as xr
 
 from teraeof.cf.geometry import grids, interpolation
+from teraeof.cf.geometry.mappings import find_grid_mappings
 from teraeof.cf.time import labels as time_labels
 from teraeof.errors import InputError, warn
 from teraeof.graph.lazy_arrays import lazy_values
@@ -83,7 +84,7 @@ def _interpolate(dataset: xr.Dataset, variable: Part, grid: xr.DataArray) -> xr.
     assert old_positions is not None  # or the interpolation would have refused
 
     rest = dataset.drop_dims(old_positions.dims)
-    grid_mappings = grids.find_grid_mappings(rest.set_coords(list(rest.data_vars)))
+    grid_mappings = find_grid_mappings(rest.set_coords(list(rest.data_vars)))
     rest = rest.drop_vars(grid_mappings).drop_attrs(deep=False)
 
     new_dims = [dim for dim in interpolated.dims if dim not in rest.dims]
