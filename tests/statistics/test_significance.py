@@ -175,9 +175,12 @@ def test_unequal_variances_are_no_modes_but_a_few_far_larger_ones_are():
     assert not te.eof(noise * np.linspace(1, 2, 300), 5).significance().n_significant
     with pytest.warns(te.DataWarning, match="No mode stands above noise"):
         te.eof(noise * np.linspace(1, 2, 300), "auto")
-    assert te.eof(noise * np.r_[8, 7, 6, np.ones(297)], 5).significance().n_significant == 3
+    with pytest.warns(te.DataWarning, match="3 cells of data have 29% of its variance"):
+        assert te.eof(noise * np.r_[8, 7, 6, np.ones(297)], 5).significance().n_significant == 3
     both = {"k": labelled(noise.reshape(100, 15, 20)), "pa": 100 * field(100, spreads=[0], mean=0)}
-    assert not te.eof(both, 3, weights=None).significance().n_significant
+    with pytest.warns(te.DataWarning, match=r"pa has 99\.\d+% of the variance"):
+        result = te.eof(both, 3, weights=None)
+    assert not result.significance().n_significant
 
 
 def test_the_count_of_significant_modes_stops_at_the_first_failure():

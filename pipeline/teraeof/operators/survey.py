@@ -30,6 +30,7 @@ from teraeof.graph.tasks import KernelCall
 from teraeof.planning.layout import Layout
 from teraeof.preparation.baseline import Baseline, Preparation, fit_baseline
 from teraeof.preparation.moments import Moments, sum_moments
+from teraeof.sources.description import describe_cell, describe_sample
 from teraeof.weights.metric import CellWeights
 
 # The keys of the totals that check the values. The last two are paired with a variable's number.
@@ -78,7 +79,14 @@ def _check_values(passes: Passes, sums: PassSums) -> None:
         )
     for number, part in enumerate(passes.field.parts):
         extremes = sums.totals.get((_EXTREMES, number), Extremes())
-        extremes.check(part.name)
+        extremes.check(part.name, partial(_describe_place, passes))
+
+
+def _describe_place(passes: Passes, place: tuple[int, int, int]) -> str:
+    """Return in words where a value lies, given its row, its strip and its cell in that strip."""
+    row, strip, column = place
+    cell = int(passes.layout.cell_numbers(strip)[column])
+    return f"at {describe_sample(passes.field, row)}, {describe_cell(passes.field, cell)}"
 
 
 def _fit_baselines(
@@ -121,7 +129,7 @@ def _survey_slab(slab: Slab, sums: Sums, preparation: Preparation) -> Moments:
         values[~(slab.weights > 0)] = np.nan
 
     # ``extremes`` has the values' range, and any that look like fill values. Adding merges them.
-    extremes, is_gap = find_extremes(values)  # the mask is None if there are no gaps
+    extremes, is_gap = find_extremes(values, partial(_locate, slab))  # the mask may be None
     sums.add(extremes, (_EXTREMES, slab.place.part))
     sums.add(slab.n_masked, (_OUT_OF_RANGE, slab.place.part))  # how many the reader set to NaN
 
@@ -143,6 +151,13 @@ def _survey_slab(slab: Slab, sums: Sums, preparation: Preparation) -> Moments:
         design=preparation.design,  # the regression's terms at every sample
         gappy=preparation.gappy,  # whether the fit accepts gaps
     )
+
+
+def _locate(slab: Slab, position: int) -> tuple[int, int, int]:
+    """Return the row, the strip and the cell in that strip of one of a slab's flattened values."""
+    row, column = divmod(position, slab.values.shape[1])
+    row = slab.rows.start + row if isinstance(slab.rows, slice) else int(slab.rows[row])
+    return row, slab.strip, column if slab.kept is None else int(slab.kept[column])
 
 
 def entry_weights(slab: Slab) -> Array:

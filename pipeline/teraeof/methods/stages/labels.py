@@ -27,6 +27,7 @@ from teraeof.graph.gridded import to_grids
 from teraeof.graph.strips import PerStrip
 from teraeof.methods.stages.eigenproblem import Solved
 from teraeof.methods.stages.first_pass import Surveyed
+from teraeof.methods.stages.outcome import check_outcome
 from teraeof.operators.anomalies import Anomalies
 from teraeof.options import Options
 from teraeof.preparation.baseline import LEADING_DIMS, Baseline, blank_absent_cells
@@ -159,6 +160,8 @@ def label_field(
     """
     opened = surveyed.opened
     field = opened.field
+    _, pcs = variables["pcs"]
+    check_outcome(surveyed, pcs.reshape(field.n, -1))
     maps_by_variable = _label_maps(surveyed.anomalies, by_cell, leading_dims)
 
     solver = surveyed.anomalies.passes.schedule.requirements.solver
