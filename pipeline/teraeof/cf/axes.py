@@ -51,6 +51,12 @@ _STANDARD_NAMES: dict[AxisKind, tuple[str, ...]] = {
 _REFERRING_ATTRIBUTES = ("bounds", "climatology", "edges", "cell_measures")
 # Units that a latitude or a longitude may have: an angle, or none at all.
 _ANGLE_UNITS = r"|1|-|none|unknown|unitless|(decimal|arc)?(deg|rad|°).*|[nesw]|north|east"
+# The names of variables that date, place or number the samples, in lower case.
+_LABEL_NAMES = (
+    r"(mc|nb)?(date|sec)|datesec|(valid_|obs_)?time|date_?time|years?|months?|days?|hours?|doy"
+    r"|day_?of_?year|n[ds]cur|nstep|x?lat(itude)?|x?lon(g|gitude)?|index|unnamed: \d+|row"
+    r"|(station_?|site_?)?id|station_?(number|index)"
+)
 _MPAS_POSITIONS = r"(lat|lon)(Cell|Edge|Vertex)"  # in radians, which older files do not say
 _SAME_ANGLE = 1e-3  # degrees
 
@@ -280,6 +286,7 @@ def find_data_names(dataset: xr.Dataset) -> list[str]:
     """Return the names of the variables that could be analysed.
 
     They are the numeric fields that vary in time; or else all numeric fields; or else time series.
+    Dates, positions, row numbers and labels count only if the dataset has nothing else.
     """
     excluded = find_metadata_names(dataset)
     for variable in dataset.data_vars.values():
@@ -288,10 +295,25 @@ def find_data_names(dataset: xr.Dataset) -> list[str]:
         str(name): variable for name, variable in dataset.data_vars.items() if name not in excluded
     }
 
+    values = {name: variable for name, variable in candidates.items() if not _is_label(variable)}
+    return _choose_fields(dataset, values) or _choose_fields(dataset, candidates)
+
+
+def _choose_fields(dataset: xr.Dataset, candidates: dict[str, xr.DataArray]) -> list[str]:
+    """Return the fields in time among some variables; or else all fields; or else time series."""
     fields = [name for name, variable in candidates.items() if _is_field(variable)]
     fields_in_time = [name for name in fields if varies_in_time(dataset, candidates[name])]
     if fields_in_time:
         return fields_in_time
+
+    # A field of measurements may set some values apart as flags, as sea ice does for land.
+    flagged = [
+        name
+        for name, variable in candidates.items()
+        if _is_flagged_field(variable) and varies_in_time(dataset, variable)
+    ]
+    if flagged:
+        return flagged
     if fields:
         return fields
     return [
@@ -307,4 +329,20 @@ def _is_field(variable: xr.DataArray) -> bool:
         return False
     if re.search(r"(^|_)(qc|flags?|mask)$", str(variable.name).lower()):
         return False
-    return variable.ndim >= 2 and np.issubdtype(variable.dtype, np.number)
+    return variable.ndim >= 2 and variable.dtype.kind in "iufc"
+
+
+def _is_flagged_field(variable: xr.DataArray) -> bool:
+    """Return whether a variable has ``flag_values``, but also units or packing, as flags do not."""
+    if "flag_values" not in variable.attrs or variable.ndim < 2 or variable.dtype.kind not in "iuf":
+        return False
+    return bool(get_attribute(variable, "units") or get_attribute(variable, "scale_factor"))
+
+
+def _is_label(variable: xr.DataArray) -> bool:
+    """Return whether a variable holds dates, positions, row numbers or identifiers."""
+    if "cf_role" in variable.attrs or " since " in get_attribute(variable, "units"):
+        return True
+    if find_declared_kind(variable) in ("time", "latitude", "longitude"):
+        return True
+    return re.fullmatch(_LABEL_NAMES, str(variable.name).lower()) is not None

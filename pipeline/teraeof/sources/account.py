@@ -3,8 +3,9 @@
 import copy
 import posixpath
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 _MAX_NAMED_FILES = 5  # for each reason; the others are counted
 
@@ -27,6 +28,11 @@ class Account:
         self.reasons |= dict.fromkeys(names, reason)
         if names and remedy:
             self.warnings.append(f"Set aside {self._list(names)}: {reason}. {remedy}")
+
+    def take_entries(self, encoding: Mapping[Any, Any]) -> None:
+        """Add the warnings and remarks that the reader of one file left in a dataset's encoding."""
+        self.warnings += encoding.get("notes", ())
+        self.remarks += encoding.get("remarks", ())
 
     def copy(self) -> "Account":
         """Return an account to add to during an attempt that may be given up."""

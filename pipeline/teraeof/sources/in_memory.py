@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from teraeof.cf.time.zones import CLOCKS, drop_time_zone
-from teraeof.errors import InputError, check_choice, unknown_name_error
+from teraeof.errors import InputError, unknown_name_error
 from teraeof.sources import groups
+from teraeof.sources.tables.frames import read_frame
 
 UNNAMED = "data"  # the name of a variable that came without one
 
@@ -29,11 +29,11 @@ def as_dataset(source: Any, group: str, clock: str | None) -> xr.Dataset | None:
         return _tree_node(source, group)
     if isinstance(source, xr.Dataset):
         return source
+    if isinstance(source, pd.DataFrame):
+        return read_frame(source, clock)
 
     if isinstance(source, xr.DataArray):
         array = source
-    elif isinstance(source, pd.DataFrame):
-        array = _label_table(source, clock)
     elif is_object(source):
         array = _label_bare_array(source)
     else:
@@ -78,35 +78,3 @@ def _list_fields_below(tree: xr.DataTree) -> list[str]:
             if variable.ndim > 1:
                 paths.append(f"{node.relative_to(tree)}/{name}")
     return sorted(paths)
-
-
-def _label_table(table: pd.DataFrame, clock: str | None) -> xr.DataArray:
-    """Return a table with a row for each time and a column for each station, as an array."""
-    date_columns = table.select_dtypes(["datetime", "datetimetz"]).columns
-    if len(date_columns) == 1 and isinstance(table.index, pd.RangeIndex):
-        table = table.set_index(date_columns[0])
-
-    for column, dtype in table.dtypes.items():
-        if not pd.api.types.is_numeric_dtype(dtype):
-            raise InputError(
-                f"The column {str(column)!r} does not hold numbers. Drop it, or make it the index."
-            )
-
-    stations = table.columns
-    if isinstance(stations, pd.MultiIndex):
-        stations = pd.Index([" ".join(map(str, labels)) for labels in stations])
-    coords = {"time": _row_labels(table.index, clock), "station": np.asarray(stations)}
-    values = table.to_numpy(float, na_value=np.nan)
-    return xr.DataArray(values, coords=coords, dims=("time", "station"), name="value")
-
-
-def _row_labels(index: pd.Index, clock: str | None) -> np.ndarray:
-    """Return a table's index as plain labels: periods by their starts, and times without a zone."""
-    if isinstance(index, pd.MultiIndex):
-        raise InputError("The table has several levels of rows. Unstack all of them but time.")
-    if isinstance(index, pd.PeriodIndex):
-        return np.asarray(index.to_timestamp())
-    if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
-        check_choice("clock", clock, CLOCKS)
-        return drop_time_zone(index, clock)
-    return np.asarray(index)

@@ -103,7 +103,7 @@ def _open_and_tidy(source: object, request: _OpenRequest) -> xr.Dataset:
         )
     else:
         _refuse_date_from(interest)
-        interest.account.warnings += opened.encoding.get("notes", ())
+        interest.account.take_entries(opened.encoding)
         dataset = opened
         if interest.preprocess is not None:
             dated = decode_times(promote_coordinates(dataset), interest.decode)

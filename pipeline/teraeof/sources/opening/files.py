@@ -91,7 +91,7 @@ def _settle_formats(listing: Listing) -> list[Format | None]:
 
 def _tidy(dataset: xr.Dataset, file: SourceFile, interest: ArchiveSelection) -> xr.Dataset:
     """Return one file ready to be joined: after the user's function, and with its dates."""
-    interest.account.warnings += dataset.encoding.get("notes", ())
+    interest.account.take_entries(dataset.encoding)
     dataset = promote_coordinates(dataset)
     if interest.preprocess is not None:
         dataset = apply_preprocess(decode_times(dataset, interest.decode), file.name, interest)

@@ -1,11 +1,11 @@
-"""Read the first column of a table: dates in the forms that spreadsheets write, or plain numbers.
+"""Read the times of a table: dates in the forms that spreadsheets write, or plain numbers.
 
 A *cell* here is one entry of the table, as text. The *order* of a date such as 01/02/2001 is "dmy"
 if the day comes first, and "mdy" if the month does.
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from datetime import datetime
 
@@ -34,6 +34,31 @@ _YEAR_LAST = re.compile(  # 15.6.1990, 6/15/90 3:00 PM
 _SIMPLE_YEAR_LAST = re.compile(r"\d\d?[./-]\d\d?[./-]\d{4}( \d\d?:\d\d)?")  # 15.6.1990 12:00
 _WORD_AND_DIGITS = re.compile(r"(?=.*\d)(?i:[\d\s,./-]*[a-z]{3,9}[\d\s,./:-]*)")  # 15 Jun 1990
 
+_CLOCK_TIME = re.compile(r"\d\d?:\d\d(:\d\d)?( ?[APap][Mm])?")
+_MAX_DATE_LENGTH = 40  # characters
+
+# The names of columns that hold a time, or one part of a date, and the values that such a part has.
+_TIME_NAMES = re.compile(
+    r"(valid_?|obs_?|start_?|end_?)?(date|time|date[ _]?time|timestamp)|datum|fecha|yyyymm(dd)?"
+    r"|dec(imal)?[ _]?(year|date)|year[ _]?frac(tion)?"
+)
+_FIELD_NAMES = {
+    "year": re.compile(r"years?|yr|yyyy|jahr"),
+    "month": re.compile(r"months?|mon?|mm|monat"),
+    "day": re.compile(r"days?|dd|dy|tag"),
+    "day of year": re.compile(r"doy|days?|day[ _]?of[ _]?year|yday"),
+    "hour": re.compile(r"hours?|hr|hh"),
+    "minute": re.compile(r"minutes?"),
+}
+_FIELD_RANGES = {
+    "year": (0, 9999),
+    "month": (1, 12),
+    "day": (1, 31),
+    "day of year": (1, 366),
+    "hour": (0, 24),
+    "minute": (0, 59),
+}
+
 # Spreadsheets store a date as a serial number, which counts days from 1900.
 _MIN_SERIAL = 61  # 1 March 1900
 _MAX_SERIAL = 80_000  # in 2119
@@ -51,6 +76,74 @@ def is_time(cell: str) -> bool:
         return any(month in cell.lower() for month in MONTHS)
     forms = (_YEAR_LAST, _YEAR_FIRST, _PLAIN_NUMBER, _MONTH_AND_YEAR)
     return any(form.fullmatch(cell) for form in forms)
+
+
+def is_written_date(cell: str) -> bool:
+    """Return whether a cell is written as a date, and could not be a number or a name."""
+    if len(cell) > _MAX_DATE_LENGTH or _PLAIN_NUMBER.fullmatch(cell) or not is_time(cell):
+        return False
+    return bool(_YEAR_LAST.fullmatch(cell) or re.search(r"\d{4}", cell))
+
+
+def is_clock_time(cell: str) -> bool:
+    """Return whether a cell is a time of day, such as 6:00."""
+    return _CLOCK_TIME.fullmatch(cell) is not None
+
+
+def is_time_name(name: str) -> bool:
+    """Return whether a column of this name, in lower case, can be a table's time."""
+    return bool(_TIME_NAMES.fullmatch(name) or _FIELD_NAMES["year"].fullmatch(name))
+
+
+def find_field(name: str, values: Array) -> str | None:
+    """Return the part of a date that a column holds, such as "month"; "date" for any whole one.
+
+    Return None if it holds none. ``name`` is in lower case.
+    """
+    if values.dtype.kind == "M" or _TIME_NAMES.fullmatch(name):
+        return "date"
+    if values.dtype.kind != "f":
+        return "date" if is_written_date(str(values[0])) else None
+
+    for field, form in _FIELD_NAMES.items():
+        least, most = _FIELD_RANGES[field]
+        if form.fullmatch(name) and np.isin(values, np.arange(least, most + 1)).all():
+            return field
+    return None
+
+
+def complete_times(times: Array, fields: Mapping[str, Array]) -> Array:
+    """Return a table's times with what other columns add: a month and a day to years, or an hour.
+
+    ``fields`` are those columns, by the part of a date that they hold.
+    """
+    if times.dtype.kind == "f" and {"year", "month"} <= fields.keys():  # beside a mere counter
+        times = (fields["year"].astype(int) - 1970).astype("datetime64[Y]")
+    if times.dtype.kind != "M" or not fields:
+        return times
+
+    def add(dates: Array, field: str, unit: str, first: int) -> Array:
+        steps = fields[field].astype(int) - first
+        return dates.astype(f"datetime64[{unit}]") + steps.astype(f"timedelta64[{unit}]")
+
+    completed = times
+    if (times == times.astype("datetime64[Y]")).all():
+        if "month" in fields:
+            completed = add(completed, "month", "M", first=1)
+        elif "day of year" in fields:
+            completed = add(completed, "day of year", "D", first=1)
+    months = completed.astype("datetime64[M]")
+    if "day" in fields and (completed == months).all():
+        completed = add(completed, "day", "D", first=1)
+        is_impossible = completed.astype("datetime64[M]") != months
+        if "month" in fields and is_impossible.any():
+            row = int(is_impossible.argmax())
+            raise InputError(f"the month {months[row]} has no day {fields['day'][row]:g}.")
+    if "hour" in fields and (completed == completed.astype("datetime64[D]")).all():
+        completed = add(completed, "hour", "h", first=0)
+    if "minute" in fields and (completed == completed.astype("datetime64[h]")).all():
+        completed = add(completed, "minute", "m", first=0)
+    return completed.astype(np.result_type(times.dtype, "datetime64[s]"))
 
 
 def parse_times(

@@ -17,22 +17,24 @@ import pandas as pd
 
 from teraeof.arrays import Array
 from teraeof.errors import InputError
+from teraeof.sources.tables import dates
 
 _MISSING_WORDS = {"", "na", "n/a", "nan", "#n/a", "null", "none", "-", "--"}  # in lower case
 _MAX_CELLS_FOR_DECIMAL_MARK = 20_000  # how many with a dot or a comma are looked at
 _AMBIGUOUS_NUMBER = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 is 1234 or 1.234
+_NUMBER_START = re.compile(r"[-+−<>~]?[.,]?\d|[-+]?[Ii]nf")
 _EARLY_DIGIT = re.compile(r"\D{0,2}\d")  # a digit, after no more than a sign and a decimal mark
 
 
-def infer_decimal_mark(body: dict[int, str], separator: str, first_column: int) -> str:
+def infer_decimal_mark(body: dict[int, str], separator: str, time_column: int) -> str:
     """Return "." or ",", from the first number that shows its decimal mark beyond doubt.
 
-    The values begin in ``first_column``. If no number has a mark, the answer is ".". If all the
+    The ``time_column`` is passed over. If no number has a mark, the answer is ".". If all the
     marks are ambiguous, as in 1.234 or 1,234, a dot in the first number is taken as decimal. A
     comma raises. So does a dot if the separator is a semicolon, which spreadsheets use where the
     decimal mark is a comma.
     """
-    all_marked_cells = _cells_with_marks(body, separator, first_column)
+    all_marked_cells = _cells_with_marks(body, separator, time_column)
     marked_cells = list(islice(all_marked_cells, _MAX_CELLS_FOR_DECIMAL_MARK))
     if not marked_cells:
         return "."
@@ -54,14 +56,20 @@ def infer_decimal_mark(body: dict[int, str], separator: str, first_column: int) 
 
 
 def _cells_with_marks(
-    body: dict[int, str], separator: str, first_column: int
+    body: dict[int, str], separator: str, time_column: int
 ) -> Iterator[tuple[int, str]]:
     """Yield the line number and the text of each value that holds a dot or a comma."""
     rows = csv.reader(body.values(), delimiter=separator, skipinitialspace=True)
     for line_number, row in zip(body, rows, strict=False):
-        for cell in row[first_column:]:
-            if "." in cell or "," in cell:
-                yield line_number, cell.strip()
+        for column, cell in enumerate(map(str.strip, row)):
+            if column != time_column and ("." in cell or "," in cell) and may_be_number(cell):
+                yield line_number, cell
+
+
+def may_be_number(cell: str) -> bool:
+    """Return whether a cell begins like a number, and is no date or time of day."""
+    is_time = dates.is_written_date(cell) or dates.is_clock_time(cell)
+    return _NUMBER_START.match(cell) is not None and not is_time
 
 
 def split_columns(body: dict[int, str], separator: str, **pandas_options: Any) -> pd.DataFrame:

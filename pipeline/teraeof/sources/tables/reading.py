@@ -1,16 +1,15 @@
-"""Read a CSV table as a dataset, with a time in the first column and a series in each other.
+"""Read a CSV table as a dataset over time and station.
 
 The file is decoded, its *heading* (the separator, names and units) is found, and its *body* (the
-lines of values, by line number) is parsed. Each series is called a station, whatever it stands for.
-The heading's ``names`` and ``units`` begin with those of the time column, and are empty lists if
-the table has no such row. Its ``time_column`` counts from 0, with only empty columns to its left,
-and its ``first_line`` of values counts from 1.
+lines of values, by line number) is parsed. The heading's ``first_column`` and ``time_column`` count
+from 0, and its ``first_line`` of values from 1. Its ``names`` are empty if it has no such row.
 """
 
 import codecs
 import re
 import unicodedata
 from collections import Counter
+from functools import cache, partial
 from itertools import islice
 from typing import Any
 
@@ -23,7 +22,8 @@ from teraeof.cf.time.zones import CLOCKS
 from teraeof.errors import InputError, check_choice
 from teraeof.sources import locations
 from teraeof.sources.locations import Location, StorageOptions
-from teraeof.sources.tables import dates, numbers
+from teraeof.sources.tables import columns, dates, numbers
+from teraeof.sources.tables.columns import Column
 from teraeof.sources.tables.heading import TableHeading, find_heading
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
@@ -41,7 +41,7 @@ _BYTES_TO_SNIFF = 200  # a zero byte among the first 200 shows UTF-16 without a 
 
 
 def read_table(location: Location, options: StorageOptions = None, **settings: Any) -> xr.Dataset:
-    """Return a CSV table as the variable ``value`` over (time, station), sorted by time.
+    """Return a CSV table as a dataset over (time, station), sorted by time.
 
     ``options`` are for fsspec. ``settings`` may give the ``encoding``, the ``decimal`` mark, the
     ``date_order`` and the ``clock``, which are otherwise worked out from the file.
@@ -63,9 +63,9 @@ def read_table(location: Location, options: StorageOptions = None, **settings: A
     except InputError as error:
         raise InputError(f"{locations.redact(location)}: {error}") from None
 
-    if not table.indexes["time"].is_monotonic_increasing:
-        table = table.sortby("time")
-    return table.to_dataset(name="value")
+    if table.indexes["time"].is_monotonic_increasing:
+        return table
+    return table.isel(time=np.argsort(table["time"].values, kind="stable"))
 
 
 def _check_file(filesystem: Any, path: str, location: Location) -> None:
@@ -115,39 +115,49 @@ def _detect_encoding(content: bytes) -> str | None:
 
 def _parse_table(
     lines: list[str], decimal_mark: str | None, date_order: str | None, clock: str | None
-) -> xr.DataArray:
+) -> xr.Dataset:
     """Return a table's values over (time, station), with their names and units."""
     heading = find_heading(lines)
     body = _select_body(lines, heading)
     if decimal_mark is None:
-        first_column = heading.time_column + 1
-        decimal_mark = numbers.infer_decimal_mark(body, heading.separator, first_column)
+        decimal_mark = numbers.infer_decimal_mark(body, heading.separator, heading.time_column)
 
     # pandas cannot take one character as both separator and decimal mark. In such a file the
     # numbers are in quotes, and all columns are parsed one value at a time below.
     is_mark_usable = decimal_mark != heading.separator
-    columns = numbers.split_columns(
+    label_columns = [
+        heading.first_column + place
+        for place, name in enumerate(heading.names)
+        if columns.is_label_name(name)
+    ]
+    table = numbers.split_columns(
         body,
         heading.separator,
         decimal=decimal_mark if is_mark_usable else ".",
         float_precision="round_trip",
-        dtype={heading.time_column: str},
+        dtype=dict.fromkeys([heading.time_column, *label_columns], str),
     )
-    values = _select_value_columns(columns, heading)
-    times = _parse_time_column(columns[heading.time_column], heading, date_order, clock)
 
-    unparsed_columns = [
-        label
-        for label, column in values.items()
-        if not is_mark_usable or not numbers.is_finite_numeric(column)
-    ]
-    if unparsed_columns:
-        values = values.copy()
-        values[unparsed_columns] = _parse_one_by_one(body, heading, unparsed_columns, decimal_mark)
+    # What pandas could not read is parsed from its texts.
+    read_texts = cache(partial(numbers.split_columns, body, heading.separator, dtype=str))
+    others = []
+    for number, series in _select_other_columns(table, heading).items():
+        if is_mark_usable and numbers.is_finite_numeric(series):
+            values = series.to_numpy(float)
+        else:
+            is_label = number in label_columns
+            values = _parse_texts(read_texts()[number], decimal_mark, is_label)
+        others.append(Column(heading.get_name(number), values, heading.get_units(number)))
 
-    coords = {"time": times, "station": _station_names(heading, n_stations=values.shape[1])}
-    table = xr.DataArray(values.to_numpy(float), coords, dims=("time", "station"))
-    return _attach_units(table, heading)
+    time_cells = table[heading.time_column].fillna("").str.strip()
+    time_cells, others = _join_clock_times(time_cells, others)
+    times = _parse_time_column(time_cells, heading, date_order, clock)
+    others = _name_series(others, heading)
+    if times.dtype.kind == "f":  # years that are too small to be dates, which months may complete
+        others = _add_if_date_field(others, Column(heading.get_name(heading.time_column), times))
+    dataset = columns.arrange(times, others)
+    dataset["station"] = dataset["station"].values.astype(str)
+    return _attach_time_units(dataset, heading)
 
 
 def _select_body(lines: list[str], heading: TableHeading) -> dict[int, str]:
@@ -164,98 +174,94 @@ def _select_body(lines: list[str], heading: TableHeading) -> dict[int, str]:
     return body
 
 
-def _select_value_columns(columns: pd.DataFrame, heading: TableHeading) -> pd.DataFrame:
-    """Return the columns after the time's, up to the last that has a name or a value."""
-    first_column = heading.time_column + 1
-    values = columns.iloc[:, first_column:]
-    is_filled = values.notna().to_numpy()
-    value_names = heading.names[1:]
-
+def _select_other_columns(table: pd.DataFrame, heading: TableHeading) -> pd.DataFrame:
+    """Return the columns other than the time's, up to the last that has a name or a value."""
+    is_filled = table.iloc[:, heading.first_column :].notna().to_numpy()
     if heading.names:
-        is_too_long = is_filled[:, len(value_names) :].any(axis=1)
+        is_too_long = is_filled[:, len(heading.names) :].any(axis=1)
         if is_too_long.any():
             raise InputError(
-                f"line {values.index[is_too_long.argmax()]} has more cells than the header. If "
+                f"line {table.index[is_too_long.argmax()]} has more cells than the header. If "
                 "commas are both separator and decimal mark, save the file with semicolons."
             )
 
-    named_columns = [column for column, name in enumerate(value_names) if name]
-    filled_columns = np.flatnonzero(is_filled.any(axis=0)).tolist()
-    n_columns = max(named_columns + filled_columns, default=0) + 1
+    named_places = [place for place, name in enumerate(heading.names) if name]
+    filled_places = np.flatnonzero(is_filled.any(axis=0)).tolist()
+    end = heading.first_column + max(named_places + filled_places) + 1
     # This cuts off trailing columns, or adds empty ones for names that have no values.
-    return values.reindex(columns=range(first_column, first_column + n_columns))
+    kept = [number for number in range(heading.first_column, end) if number != heading.time_column]
+    return table.reindex(columns=kept)
+
+
+def _parse_texts(cells: "pd.Series[Any]", decimal_mark: str, is_label: bool) -> Array:
+    """Return a column of texts, labelled by line number, as floats; or as texts if it has none."""
+    texts = cells.dropna().str.strip()
+    if len(texts) and (is_label or not any(map(numbers.may_be_number, texts.unique()))):
+        return cells.fillna("").str.strip().to_numpy(object)
+    return numbers.parse_numbers(cells.tolist(), cells.index.tolist(), decimal_mark)
+
+
+def _join_clock_times(
+    time_cells: "pd.Series[Any]", others: list[Column]
+) -> tuple["pd.Series[Any]", list[Column]]:
+    """Return the dates with the times of day from another column, if any, and the other columns."""
+    for column in others:
+        if not column.is_numeric and all(map(dates.is_clock_time, pd.unique(column.values))):
+            if dates.is_written_date(time_cells.iloc[0]) and ":" not in time_cells.iloc[0]:
+                time_cells = time_cells + " " + column.values
+            return time_cells, [other for other in others if other is not column]
+    return time_cells, others
 
 
 def _parse_time_column(
     column: "pd.Series[Any]", heading: TableHeading, date_order: str | None, clock: str | None
 ) -> Array:
     """Return a column of texts, labelled by line number, as dates or else as numbers."""
-    cells = column.fillna("").str.strip().tolist()
+    cells = column.tolist()
     line_numbers = column.index.tolist()
-    times = dates.parse_times(cells, line_numbers, heading.time_name, date_order, clock)
+    name = heading.get_name(heading.time_column)
+    times = dates.parse_times(cells, line_numbers, name, date_order, clock)
     # Under units such as "days since 1900" the cells are counts, even if they look like dates.
-    if " since " in heading.time_units:
+    if " since " in heading.get_units(heading.time_column):
         return numbers.parse_numbers(cells, line_numbers, decimal_mark=".")
     return times
 
 
-def _parse_one_by_one(
-    body: dict[int, str], heading: TableHeading, labels: list[Any], decimal_mark: str
-) -> Array:
-    """Return the columns with these labels as rows × columns, parsed from their texts."""
-    texts = numbers.split_columns(body, heading.separator, dtype=str)
-    line_numbers = list(body)
-    return np.column_stack(
-        [
-            numbers.parse_numbers(texts[label].tolist(), line_numbers, decimal_mark)
-            for label in labels
-        ]
-    )
+def _name_series(others: list[Column], heading: TableHeading) -> list[Column]:
+    """Return the columns, with a number for the name of each series that has none.
 
-
-def _fit_to_length(texts: list[str], length: int) -> list[str]:
-    """Cut a list of texts to a length, or pad it to that length with empty ones."""
-    padding = [""] * length
-    return (texts + padding)[:length]
-
-
-def _station_names(heading: TableHeading, n_stations: int) -> list[str]:
-    """Return the name of each series, or its number where it has none.
-
-    Raise if two are alike, or if they show that the columns are months and not series.
+    Raise if two names are alike, or if they show that the columns are months and not series.
     """
-    written_names = _fit_to_length(heading.names[1:], n_stations)
-    names = [name or str(number) for number, name in enumerate(written_names, start=1)]
+    has_row_numbers = heading.time_column > heading.first_column and not others[0].name
+    named = [
+        column
+        if column.name or (has_row_numbers and number == 1)
+        else column._replace(name=str(number))
+        for number, column in enumerate(others, start=1)
+    ]
 
-    has_month_column = names[0].lower() in ("month", "mon", "mm")
-    has_column_per_month = tuple(name.lower()[:3] for name in names[:12]) == dates.MONTHS
-    if has_month_column or has_column_per_month:
+    initials = " ".join(column.plain_name[:3] for column in named)
+    if " ".join(dates.MONTHS) in initials:
         raise InputError("the date is spread over columns. Put it in one, such as 1990-06.")
-
-    for name, count in Counter(names).items():
+    for name, count in Counter(column.name for column in named).items():
         if count > 1:
             raise InputError(f"two columns are both called {name!r}. Rename one.")
-    return names
+    return named
 
 
-def _attach_units(table: xr.DataArray, heading: TableHeading) -> xr.DataArray:
-    """Return the table with the heading's units. Units that differ by station are a coordinate."""
-    if table["time"].dtype.kind == "f":  # numbers, and not dates
-        time_units = _strip_brackets(heading.time_units)
+def _add_if_date_field(others: list[Column], time: Column) -> list[Column]:
+    """Return the columns with the time's own, if it holds years and another holds months."""
+    fields = {dates.find_field(one.plain_name, one.values) for one in (time, *others)}
+    is_year = dates.find_field(time.plain_name, time.values) == "year"
+    return [*others, time] if is_year and "month" in fields else others
+
+
+def _attach_time_units(dataset: xr.Dataset, heading: TableHeading) -> xr.Dataset:
+    """Return the table with the heading's units on its times, if those are numbers."""
+    if dataset["time"].dtype.kind == "f":
+        time_units = heading.get_units(heading.time_column)
         if time_units:
-            table["time"].attrs = {"units": time_units}
-        elif re.search(r"year|jahr", heading.time_name.lower()):
-            table["time"].attrs = {"units": "year"}
-
-    written_units = _fit_to_length(heading.units[1:], table.sizes["station"])
-    station_units = [_strip_brackets(text) for text in written_units]
-    if len(set(station_units)) > 1:
-        return table.assign_coords(station_units=("station", station_units))
-    if station_units[0]:
-        return table.assign_attrs(units=station_units[0])
-    return table
-
-
-def _strip_brackets(text: str) -> str:
-    """Return "m" for "[m]" or "(m)", and any other text as it is."""
-    return re.sub(r"^[\[(](.*)[\])]$", r"\1", text)
+            dataset["time"].attrs = {"units": time_units}
+        elif re.search(r"year|jahr", heading.get_name(heading.time_column).lower()):
+            dataset["time"].attrs = {"units": "year"}
+    return dataset
