@@ -109,8 +109,8 @@ class Options:
     valid_range: Literal["auto", "apply", "ignore"] = field(
         default="auto", kw_only=True, metadata=FORMAT_3
     )
-    """Whether to mask values outside the valid range that the file declares. With auto they are
-    masked, unless that would mask most of the data."""
+    """Whether to mask values outside the valid range that the file declares, and its flag_values.
+    With auto they are masked, unless that would mask most of the data."""
 
     # Reducing them as they are read
 

@@ -12,6 +12,7 @@ from teraeof.arrays import Array
 
 RANGE_ATTRIBUTES = ("valid_range", "valid_min", "valid_max")
 _NETCDF_DEFAULT_FILL = 9.9692099683868690e36
+_UNPACKING_TOLERANCE = 4e-7  # relative; a few roundings to float32
 _FLOAT32_TOLERANCE = 1e-7  # relative; about the rounding error of float32
 
 
@@ -73,18 +74,39 @@ def find_valid_range(attrs: Mapping[Any, Any], stored: np.dtype[Any]) -> ValidRa
     return ValidRange(min(ends), max(ends), step=abs(scale) if is_packed else 0.0)
 
 
-def find_flags(attrs: Mapping[Any, Any], stored: np.dtype[Any]) -> tuple[float, ...]:
-    """Return the unpacked values that ``flag_values`` sets apart, as for land or ice (CF 3.5).
+class Flags(NamedTuple):
+    """The unpacked values that stand for something else than a measurement, such as land."""
+
+    values: tuple[float, ...]
+    step: float = 0.0  # between packed values; 0 if they are not packed
+
+    def marks(self, values: Array) -> Array:
+        """Return a mask of the values that are flags, however they were rounded in unpacking."""
+        is_flag = np.zeros(values.shape, bool)
+        for flag in self.values:
+            tolerance = self.step / 2 or _UNPACKING_TOLERANCE * abs(flag)
+            is_flag |= (values >= np.float64(flag - tolerance)) & (
+                values <= np.float64(flag + tolerance)
+            )
+        return is_flag
+
+    def __str__(self) -> str:
+        return ", ".join(f"{value:.6g}" for value in self.values)
+
+
+def find_flags(attrs: Mapping[Any, Any], stored: np.dtype[Any]) -> Flags | None:
+    """Return the values that ``flag_values`` sets apart, as for land or ice (CF 3.5); or None.
 
     With ``flag_masks`` beside it, it tells what some bits mean and not which values are flags.
     """
-    if "flag_masks" in attrs:
-        return ()
     codes = parse_numbers(attrs.get("flag_values")).astype(float)
+    if "flag_masks" in attrs or not codes.size:
+        return None
     if str(attrs.get("_Unsigned")).lower() == "true" and stored.kind == "i":
         codes %= 2 ** (8 * stored.itemsize)
     scale, offset = get_scale_and_offset(attrs)
-    return tuple((codes * scale + offset).tolist())
+    step = abs(scale) if stored.kind in "iu" else 0.0
+    return Flags(tuple((codes * scale + offset).tolist()), step)
 
 
 def get_scale_and_offset(attrs: Mapping[Any, Any]) -> tuple[float, float]:

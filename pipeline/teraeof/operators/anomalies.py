@@ -350,7 +350,7 @@ def _check_each_variable(field: Field, totals: _CellTotals, range_hint: str) -> 
 
 
 def _valid_range_hint(field: Field, out_of_range_counts: Array) -> str:
-    """Return sentences to add to a message on missing data, if a valid range has masked some."""
+    """Return sentences to add to a message on missing data, if attributes have masked some."""
     hint = ""
     for part, count in zip(field.parts, out_of_range_counts, strict=True):
         valid_range = part.stored.declared.valid  # from CF attributes such as valid_range
@@ -358,5 +358,11 @@ def _valid_range_hint(field: Field, out_of_range_counts: Array) -> str:
             hint += (
                 f" {count:,} values of {part.name} lie outside its valid range, {valid_range}; if "
                 "that is wrong, pass valid_range='ignore' (--valid-range ignore)."
+            )
+        elif count and part.stored.declared.flags:
+            hint += (
+                f" {count:,} values of {part.name} are its flag_values, "
+                f"{part.stored.declared.flags}; if those are data, pass valid_range='ignore' "
+                "(--valid-range ignore)."
             )
     return hint

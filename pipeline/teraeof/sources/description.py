@@ -146,6 +146,8 @@ def _describe_masking(part: Part, count: int | None) -> str:
     causes = []
     if declared.valid:
         causes.append(f"outside the valid range {declared.valid}")
+    if declared.flags:
+        causes.append(f"equal to the flags {declared.flags}")
     if declared.fills and count != 0:
         causes.append(f"equal to {declared.fills[0]:g}")
 
@@ -159,6 +161,8 @@ def _describe_masking(part: Part, count: int | None) -> str:
     line = f"{values} {' or '.join(causes)}" if causes else "only fill values"
     if part.inside is not None and "source" in part.inside.attrs:
         line += f"; cells where the grid's {part.inside.attrs['source']} is 0"
+    if declared.quality_flags:
+        line += f"; the quality flags in {', '.join(declared.quality_flags)} are not applied"
     if declared.ignored:
         line += f"; the valid range {declared.ignored} is ignored"
     return line

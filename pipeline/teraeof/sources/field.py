@@ -25,7 +25,7 @@ from zarr.abc.store import Store
 from teraeof.arrays import Array
 from teraeof.cf.geometry import grids
 from teraeof.cf.geometry.areas import Areas, compute_cell_areas
-from teraeof.cf.missing import ValidRange
+from teraeof.cf.missing import Flags, ValidRange
 from teraeof.cf.time.axis import TimeAxis
 from teraeof.cf.time.forecasts import Forecast
 from teraeof.cf.time.reading import label_samples
@@ -61,8 +61,11 @@ class Declarations:
 
     fills: tuple[float, ...] = ()  # values that mean "missing", and that xarray does not mask
     valid: ValidRange | None = None  # values outside it are masked
+    flags: Flags | None = None  # values that are masked, since they are no measurements
     ignored: ValidRange | None = None  # a valid range that is declared, and not applied
     has_invalid_values: bool = False  # whether the sampled chunks had values outside ``valid``
+    has_flag_values: bool = False  # and whether they had any of the ``flags``
+    quality_flags: tuple[str, ...] = ()  # other variables that rate its values, and are not applied
     conversion: Conversion = NO_CONVERSION  # for new data, to the units of the fitted result
 
 
@@ -155,6 +158,8 @@ class Part:
         values = values.astype(float)
         if self.declared.valid is not None:
             values = np.where(self.declared.valid.excludes(values), np.nan, values)
+        if self.declared.flags is not None:
+            values = np.where(self.declared.flags.marks(values), np.nan, values)
         has_valid_neighbours = np.isfinite(np.diff(values)).any()
         return values if has_valid_neighbours else None
 

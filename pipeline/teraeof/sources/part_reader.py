@@ -104,15 +104,17 @@ class PartReader:
         return masked_by_reader + masked_here
 
     def _mask_declared(self, values: Array) -> int:
-        """Mask the declared fill values and those outside the valid range, and return how many."""
+        """Mask the fills, the flags and values outside the valid range, and return how many."""
         valid_range = self.declared.valid
+        count = 0
+        if self.declared.flags:
+            count += _set_missing(values, self.declared.flags.marks(values))
         if not self.declared.fills and not valid_range:
-            return 0
+            return count
 
         # The two extremes cost far less to find than a mask, which is usually empty.
         extremes = np.array([np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)])
         lowest, highest = extremes
-        count = 0
         for fill_value in self.declared.fills:
             if lowest <= fill_value <= highest:
                 count += _set_missing(values, np.equal(fill_value, values))

@@ -62,6 +62,8 @@ _STALE_ATTRIBUTES = (
     "valid_range",
     "valid_min",
     "valid_max",
+    "flag_values",
+    "flag_meanings",
     "cell_measures",
     "grid_mapping",
 )

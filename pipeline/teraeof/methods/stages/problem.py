@@ -156,6 +156,8 @@ class Opened:
             metadata["the mask's digest"] = digest(*masks)
         if any(part.declared.has_invalid_values for part in stored_parts):
             metadata["the valid range"] = [str(part.declared.valid) for part in stored_parts]
+        if any(part.declared.has_flag_values for part in stored_parts):
+            metadata["the flags"] = [str(part.declared.flags) for part in stored_parts]
         if self.preparation.terms.uses_time:  # a seasonal or daily cycle, or a trend, is removed
             time_meaning = self.field.parts[0].source_dated_by
             if time_meaning:

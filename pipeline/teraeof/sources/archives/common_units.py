@@ -97,7 +97,8 @@ def merge_declarations(
     ranges = []
     flags = []
     for form, conversion in distinct.values():
-        flags += [conversion(np.array(flag)) for flag in missing.find_flags(form.attrs, form.dtype)]
+        if its_flags := missing.find_flags(form.attrs, form.dtype):
+            flags += conversion(np.array(its_flags.values)).tolist()
         valid = missing.find_valid_range(form.attrs, form.dtype)
         if valid is not None:
             # For scaled integers, the step is the spacing of their values; otherwise it is 0.

@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
-from teraeof.cf import axes, missing
+from teraeof.cf import axes, missing, unhonoured
 from teraeof.cf.geometry import areas, grid_files, grids, repeats
 from teraeof.cf.time import labels as time_labels
 from teraeof.cf.time import reading, restamping
@@ -29,7 +29,7 @@ from teraeof.sources.field import Declarations, Part
 from teraeof.sources.opening import forecasts
 from teraeof.sources.opening.complex_values import ComplexValuesError
 from teraeof.sources.opening.repeated_dates import drop_repeated_dates
-from teraeof.sources.opening.valid_ranges import verify_valid_range
+from teraeof.sources.opening.valid_ranges import verify_flags, verify_valid_range
 from teraeof.sources.reductions.pipeline import apply_reductions
 
 _REPEAT_TOLERANCE = 1e-4  # by which a repeated longitude may differ, relative to the largest value
@@ -61,16 +61,17 @@ def open_whole_part(dataset: xr.Dataset, name: str, options: Options) -> Part:
         missing_values=options.missing_values,
         account=account,
         inside=grid_files.get_mask(dataset, stored),
-        declared=_read_declarations(dataset[name], options),
+        declared=_read_declarations(dataset, stored, options),
         forecast=reading.find_forecast(array, time, dataset),
         joined_dim=joined_dim,
-        notes=dataset.encoding.get("notes", ()),  # warnings from opening the files
+        notes=(*dataset.encoding.get("notes", ()), *unhonoured.list_warnings(dataset, array)),
     )
 
 
 def _check_analysable(dataset: xr.Dataset, name: str) -> None:
     """Raise unless a variable holds some real numbers, along dimensions that a result can store."""
     array = dataset[name]
+    unhonoured.check_can_be_read(dataset, array)
     if array.dtype.kind == "c":
         raise ComplexValuesError(dataset, name)
     if array.dtype.kind not in "biuf":
@@ -132,8 +133,8 @@ def _order_sample_dims(
     return (*other_dims, str(time_dim))
 
 
-def _read_declarations(array: xr.DataArray, options: Options) -> Declarations:
-    """Return the valid range in a variable's attributes, and the fill values that xarray misses.
+def _read_declarations(dataset: xr.Dataset, array: xr.DataArray, options: Options) -> Declarations:
+    """Return a variable's valid range and flags, and the fill values that xarray misses.
 
     xarray misses a fill value such as -99.9 if the attribute and the data differ in precision.
     """
@@ -141,9 +142,12 @@ def _read_declarations(array: xr.DataArray, options: Options) -> Declarations:
     stored_dtype = np.dtype(array.encoding.get("dtype", array.dtype))
     fills = missing.find_unmasked_fill_values(attrs, stored_dtype)
     valid_range = missing.find_valid_range(attrs, stored_dtype)
+    declared = Declarations(
+        fills, quality_flags=tuple(unhonoured.find_quality_flags(dataset, array))
+    )
     if options.valid_range == "ignore":
-        return Declarations(fills, ignored=valid_range)
-    return Declarations(fills, valid=valid_range)
+        return replace(declared, ignored=valid_range)
+    return replace(declared, valid=valid_range, flags=missing.find_flags(attrs, stored_dtype))
 
 
 def select_and_reduce(
@@ -191,7 +195,9 @@ def select_and_reduce(
 
 
 def _verify_valid_range(part: Part, options: Options, may_sample: bool) -> Part:
-    """Return the part with a declared valid range ignored, if a few chunks show it to be wrong."""
+    """Return the part with a valid range or flags ignored, if a few chunks show them wrong."""
+    if may_sample and part.declared.flags and options.valid_range != "apply":
+        part = verify_flags(part)
     if not (may_sample and part.declared.valid):
         return part
     return verify_valid_range(part, is_forced=options.valid_range == "apply")

@@ -1,4 +1,4 @@
-"""Deciding whether to believe the valid range that a variable's attributes declare.
+"""Deciding whether to believe the valid range and the flags that a variable's attributes declare.
 
 Such a range is often wrong: it may be in other units, or left over from before the data were made
 into anomalies. A *part* is one variable of a field. Its range is ``part.declared.valid`` if it is
@@ -43,6 +43,21 @@ def verify_valid_range(part: Part, is_forced: bool) -> Part:
         f"{len(excluded) / len(values):.0%} of a sample of its values, which run from "
         f"{values.min():.4g} to {values.max():.4g}. It is ignored. To choose, pass "
         "valid_range='ignore' or 'apply' (--valid-range)."
+    )
+
+
+def verify_flags(part: Part) -> Part:
+    """Read a few chunks, and return the part with its flags taken as data if it has no other."""
+    flags = part.declared.flags
+    assert flags is not None
+    values = part.sample_values()
+    is_flag = flags.marks(values)
+    # A lone flag, such as for land, may well fill all the chunks that were read.
+    if not is_flag.all() or len(np.unique(values)) < 2:
+        return replace(part, declared=replace(part.declared, has_flag_values=bool(is_flag.any())))
+    return replace(part, declared=replace(part.declared, flags=None)).with_note(
+        f"{part.name} seems to hold only its flag_values, {flags}. Those are classes, and are "
+        "analysed as if they were amounts. To mask them, pass valid_range='apply' (--valid-range)."
     )
 
 
