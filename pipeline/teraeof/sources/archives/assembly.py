@@ -19,6 +19,7 @@ from teraeof.cf.time import labels as time_labels
 from teraeof.errors import InputError
 from teraeof.sources.archives import duplicates, members
 from teraeof.sources.archives.checks import REMEDY
+from teraeof.sources.archives.common_units import StoredForm
 from teraeof.sources.archives.dated_files import DatedFile, concatenate_keys, concatenate_labels
 from teraeof.sources.archives.interest import ArchiveSelection
 from teraeof.sources.archives.stacking import pad_lazily, stack_lazily
@@ -30,7 +31,7 @@ class Concatenated(NamedTuple):
     """One variable of several files, end to end."""
 
     variable: xr.Variable
-    step: float  # the widest spacing of its packed values; 0 if no file packs them
+    forms: list[StoredForm]  # how each file stores it
 
 
 @dataclass(frozen=True, eq=False)
@@ -208,7 +209,7 @@ class Assembly:
         Raise if the copies of a date differ, unless the user has chosen among them. They are read
         to see that only for a variable that ``is_wanted``.
         """
-        variable, step = self.concatenate(name, files, like)
+        variable, forms = self.concatenate(name, files, like)
         owners = np.repeat(np.arange(len(files)), [len(dated.keys) for dated in files])
         ranks = np.array([dated.number for dated in files])[owners]
         choice = self.interest.duplicates
@@ -217,6 +218,7 @@ class Assembly:
         if copies.dropped.size and is_wanted:
             unequal = None
             if choice is None:
+                step = max(form.step for form in forms)
                 unequal = duplicates.find_unequal_copy(variable, self.time_dim, copies, step)
             if unequal is not None:
                 first, second = copies.originals[unequal], copies.dropped[unequal]

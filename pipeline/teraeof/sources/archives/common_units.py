@@ -92,7 +92,7 @@ def merge_declarations(
     distinct = {
         (repr(form.attrs), conversion): (form, conversion)
         for form, conversion in zip(forms, conversions, strict=True)
-        if any(key in form.attrs for key in keys)
+        if not form.attrs.keys().isdisjoint(keys)
     }
     ranges = []
     flags = []

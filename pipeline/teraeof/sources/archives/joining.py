@@ -224,4 +224,4 @@ def _concatenate(
         key: like.encoding[key] for key in ("_FillValue", "missing_value") if key in like.encoding
     }
     joined.encoding = ({} if forms[0].dtype.kind in "iu" else fills) | {"dtype": joined.dtype}
-    return Concatenated(joined, step=max(form.step for form in forms))
+    return Concatenated(joined, forms)

@@ -250,4 +250,4 @@ def _concatenate(
     variable = make_lazy_field(replace(reader, segments=converted), attrs)
     # Its range and flags are in final values. A scale in the encoding would be applied to them.
     variable.encoding = {"dtype": variable.dtype}
-    return Concatenated(variable, step=max(form.step for form in forms))
+    return Concatenated(variable, forms)

@@ -55,7 +55,7 @@ class Segment:
     variable: FileVariable
     conversion: Conversion = NO_CONVERSION  # to the archive's units
 
-    @property
+    @cached_property
     def chunk_shape(self) -> tuple[int, ...]:
         """The shape of what is read at once."""
         storage = self.variable.storage
@@ -63,7 +63,7 @@ class Segment:
             return storage.shape
         assert storage is not None
         shape = self.variable.shape
-        n_records = int(np.clip(_SHORT_RECORDS_BYTES // storage.record_bytes, 1, shape[0]))
+        n_records = max(1, min(_SHORT_RECORDS_BYTES // storage.record_bytes, shape[0]))
         shape_within_record = contiguous_chunks(shape, elements=_MAX_CHUNK_VALUES)[1:]
         return (n_records, *shape_within_record)
 
@@ -72,11 +72,11 @@ class Segment:
         """For each axis, the positions at which chunks begin, and then the axis's length."""
         return even_edges(self.variable.shape, self.chunk_shape)
 
-    @property
+    @cached_property
     def packing_key(self) -> str:
         """A text that is equal for segments whose stored numbers mean the same."""
         packing = [self.variable.attrs.get(key) for key in PACKING_ATTRIBUTES]
-        return repr([self.variable.dtype, *packing, self.conversion])
+        return repr([self.variable.dtype.str, *packing, *self.conversion])
 
     @cached_property
     def rounded_fills(self) -> tuple[float, ...]:
@@ -173,6 +173,9 @@ def unpack_values(
     """Return stored numbers as values: masked and scaled as by xarray, and converted in units."""
     packing = get_usable_packing(variable)
     fills = [*np.ravel(packing.get("_FillValue", [])), *np.ravel(packing.get("missing_value", []))]
+    if stored.dtype.kind == "f" and not packing.keys() & {"scale_factor", "add_offset"}:
+        return _convert(_mask_floats(stored, [*fills, *_find_rounded_fills(variable)]), conversion)
+
     if fills:  # xarray gets only the first, since it would warn of several at every chunk
         packing.pop("missing_value", None)
         packing["_FillValue"] = fills[0]
@@ -184,7 +187,20 @@ def unpack_values(
     other_fills += _find_rounded_fills(variable)
     if other_fills:
         values = np.where(np.isin(stored, other_fills), np.nan, values)
+    return _convert(values, conversion)
 
+
+def _mask_floats(stored: Array, fills: list[Any]) -> Array:
+    """Return plain floats with NaN for the fill values. They are copied only if they have any."""
+    values = stored.astype(stored.dtype.newbyteorder("="), copy=False)
+    for fill in fills:
+        if not np.isnan(fill) and (is_fill := values == fill).any():
+            values = np.where(is_fill, np.nan, values)
+    return values
+
+
+def _convert(values: Array, conversion: Conversion) -> Array:
+    """Return values in other units."""
     if conversion == NO_CONVERSION:
         return values
     float_dtype = np.result_type(values.dtype, "f4")  # converted integers are floats
@@ -215,7 +231,10 @@ def get_usable_packing(variable: FileVariable) -> dict[str, Any]:
 def describe_unusable_packing(name: str, variable: FileVariable) -> str | None:
     """Return a phrase on a scale or an offset that is not one number, or None if there is none."""
     for key in ("scale_factor", "add_offset"):
-        numbers = missing.parse_numbers(variable.attrs.get(key, 1))
+        value = variable.attrs.get(key, 1)
+        if isinstance(value, int | np.number) and math.isfinite(value):
+            continue
+        numbers = missing.parse_numbers(value)
         if numbers.size != 1 or not np.isfinite(numbers[0]):
-            return f"the {key} of {name} is {variable.attrs[key]!r}, which is not one number"
+            return f"the {key} of {name} is {value!r}, which is not one number"
     return None

@@ -78,9 +78,10 @@ class _ClassicStream:
 
     def read_bytes(self, size: int) -> bytes:
         """Return the next bytes. Raise if the file has too few."""
-        if self.file.tell() + size > self.file_size:
+        data = self.file.read(size) if size <= self.file_size else b""
+        if len(data) < size:
             raise DamagedFileError("it is cut short within its header, or that is damaged")
-        return self.file.read(size)
+        return data
 
     def read_padded(self, size: int) -> bytes:
         """Return the next bytes, and skip the padding after them."""

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
-from h5py import h5a, h5d, h5i, h5o, h5r, h5s
+from h5py import h5a, h5d, h5i, h5l, h5o, h5r, h5s, h5t
 
 from teraeof.arrays import Array
 from teraeof.errors import unknown_name_error
@@ -32,6 +32,9 @@ _HIDDEN_PREFIXES = ("CLASS", "NAME", "DIMENSION_LIST", "REFERENCE_LIST", "_Netcd
 # How the attribute NAME begins in a dimension that has no coordinate variable.
 _BARE_DIMENSION_NOTE = "This is a netCDF dimension but not"
 _NON_COORDINATE_PREFIX = "_nc4_non_coord_"  # marks a variable that only shares a dimension's name
+# The type of the attribute DIMENSION_LIST. Working it out for every variable would be slow.
+_REFERENCE_LISTS = h5py.vlen_dtype(h5py.ref_dtype)
+_REFERENCE_LISTS_IN_MEMORY = h5t.py_create(_REFERENCE_LISTS)
 
 # Given a group's path, returns the dimensions of each of its variables as netCDF names them.
 DimensionNamer = Callable[[str], Mapping[str, tuple[str, ...]]]
@@ -42,6 +45,7 @@ class _NamedDataset(NamedTuple):
 
     dataset: h5d.DatasetID
     dims: tuple[str, ...]
+    shape: tuple[int, ...]  # as far as it has been written
 
 
 def open_hdf5_variables(
@@ -63,17 +67,16 @@ def open_hdf5_variables(
         named = _add_inherited(named, file, group_path, name_dims)
 
     # An unlimited dimension is as long as the longest of its variables.
-    shapes = {name: dataset.shape for name, (dataset, _) in named.items()}
     sizes: dict[str, int] = {}
-    for name, (_, dims) in named.items():
-        for dim, size in zip(dims, shapes[name], strict=True):
+    for _, dims, written_shape in named.values():
+        for dim, size in zip(dims, written_shape, strict=True):
             sizes[dim] = max(size, sizes.get(dim, 0))
 
     variables = {}
-    for name, (dataset, dims) in named.items():
+    for name, (dataset, dims, written_shape) in named.items():
         shape = tuple(sizes[dim] for dim in dims)
-        if shape != shapes[name] and not _can_grow_to(dataset, shape):
-            shape = shapes[name]
+        if shape != written_shape and not _can_grow_to(dataset, shape):
+            shape = written_shape
         variables[name] = OpenVariable(
             dims,
             describe=partial(_describe, dataset, dims, shape, attribute_names),
@@ -89,10 +92,13 @@ def _list_variables(
     group = h5o.open(file.id, f"/{group_path}".encode())
     dataset_names = {}
     for stored_name in group:
-        if group.links.get_info(stored_name).type == h5py.h5l.TYPE_EXTERNAL:  # into another file
-            continue
-        member = h5o.open(group, stored_name)
-        if isinstance(member, h5d.DatasetID) and member.shape is not None:
+        try:
+            member = h5o.open(group, stored_name)
+        except (KeyError, OSError):
+            if group.links.get_info(stored_name).type == h5l.TYPE_HARD:
+                raise
+            continue  # a link to what is not there
+        if isinstance(member, h5d.DatasetID):
             dataset_names[member] = stored_name.decode(errors="replace")
 
     variables = {}
@@ -103,8 +109,9 @@ def _list_variables(
         dims = _find_dims(dataset, name, dataset_names)
         if dims is None:
             dims = name_dims(group_path).get(name)
-        if dims is not None and len(dims) == dataset.rank:
-            variables[name] = _NamedDataset(dataset, dims)
+        shape = dataset.shape
+        if dims is not None and shape is not None and len(dims) == len(shape):
+            variables[name] = _NamedDataset(dataset, dims, shape)
     return variables
 
 
@@ -120,7 +127,7 @@ def _add_inherited(
             by_group[path] = _list_variables(file, path, name_dims) if is_group else {}
         if name not in by_group[path]:
             return None
-        dataset, dims = by_group[path][name]
+        dataset, dims, _ = by_group[path][name]
         return groups.Described(dims, _read_attributes(dataset, groups.REFERRING_ATTRIBUTES))
 
     inherited = groups.find_inherited(group_path, own, describe)
@@ -182,7 +189,12 @@ def _find_dims(
 
     dims = []
     # For each axis HDF5 lists references to dimensions, of which netCDF uses only one.
-    for references in _read_raw_attribute(dataset, "DIMENSION_LIST"):
+    each_references = np.empty(dataset.rank, _REFERENCE_LISTS)
+    attribute = h5a.open(dataset, b"DIMENSION_LIST")
+    if attribute.shape != each_references.shape:
+        return None
+    attribute.read(each_references, mtype=_REFERENCE_LISTS_IN_MEMORY)
+    for references in each_references:
         if not len(references):
             return None
         dimension = h5r.dereference(references[0], dataset)
@@ -232,8 +244,13 @@ def _read_raw_attribute(dataset: h5d.DatasetID, name: str) -> Array:
     shape = attribute.shape
     if shape is None:
         return np.array(b"")
-    values = np.zeros(shape, attribute.dtype)
-    attribute.read(values)
+    stored_type = attribute.get_type()
+    values = np.zeros(shape, stored_type.dtype)
+    # Numbers and fixed texts are copied as they are, which spares h5py making a type for them.
+    is_plain = values.dtype.kind in "iufS" and stored_type.get_size() == values.itemsize
+    attribute.read(values, mtype=stored_type if is_plain else None)
+    if not values.dtype.isnative:
+        return values.astype(values.dtype.newbyteorder("="))
     return values
 
 
