@@ -105,8 +105,8 @@ def cca(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
     storage_options : Mapping[str, Any] | None, default None
         Options for fsspec, such as credentials, to reach an object store.
     valid_range : Literal['auto', 'apply', 'ignore'], default 'auto'
-        Whether to mask values outside the valid range that the file declares. With auto they
-        are masked, unless that would mask most of the data.
+        Whether to mask values outside the valid range that the file declares, and its
+        flag_values. With auto they are masked, unless that would mask most of the data.
     accumulated : bool, default False
         The values are running totals since the start of each forecast, as rain often is.
         Analyse the amount in each step instead.
@@ -255,8 +255,8 @@ def complex_eof(data: Source, n_modes: int | str | None=None, *,
     storage_options : Mapping[str, Any] | None, default None
         Options for fsspec, such as credentials, to reach an object store.
     valid_range : Literal['auto', 'apply', 'ignore'], default 'auto'
-        Whether to mask values outside the valid range that the file declares. With auto they
-        are masked, unless that would mask most of the data.
+        Whether to mask values outside the valid range that the file declares, and its
+        flag_values. With auto they are masked, unless that would mask most of the data.
     accumulated : bool, default False
         The values are running totals since the start of each forecast, as rain often is.
         Analyse the amount in each step instead.
@@ -420,8 +420,8 @@ def eof(data: Source, n_modes: int | str | None=None, *, variance: float | None 
     storage_options : Mapping[str, Any] | None, default None
         Options for fsspec, such as credentials, to reach an object store.
     valid_range : Literal['auto', 'apply', 'ignore'], default 'auto'
-        Whether to mask values outside the valid range that the file declares. With auto they
-        are masked, unless that would mask most of the data.
+        Whether to mask values outside the valid range that the file declares, and its
+        flag_values. With auto they are masked, unless that would mask most of the data.
     accumulated : bool, default False
         The values are running totals since the start of each forecast, as rain often is.
         Analyse the amount in each step instead.
@@ -573,8 +573,8 @@ def extended_eof(data: Source, n_modes: int | str | None=None, *, lags: int | It
     storage_options : Mapping[str, Any] | None, default None
         Options for fsspec, such as credentials, to reach an object store.
     valid_range : Literal['auto', 'apply', 'ignore'], default 'auto'
-        Whether to mask values outside the valid range that the file declares. With auto they
-        are masked, unless that would mask most of the data.
+        Whether to mask values outside the valid range that the file declares, and its
+        flag_values. With auto they are masked, unless that would mask most of the data.
     accumulated : bool, default False
         The values are running totals since the start of each forecast, as rain often is.
         Analyse the amount in each step instead.
@@ -743,8 +743,8 @@ def gappy_eof(data: Source, n_modes: int | str='auto', *,
     storage_options : Mapping[str, Any] | None, default None
         Options for fsspec, such as credentials, to reach an object store.
     valid_range : Literal['auto', 'apply', 'ignore'], default 'auto'
-        Whether to mask values outside the valid range that the file declares. With auto they
-        are masked, unless that would mask most of the data.
+        Whether to mask values outside the valid range that the file declares, and its
+        flag_values. With auto they are masked, unless that would mask most of the data.
     accumulated : bool, default False
         The values are running totals since the start of each forecast, as rain often is.
         Analyse the amount in each step instead.
@@ -893,8 +893,8 @@ def hilbert_eof(data: Source, n_modes: int | str | None=None, *,
     storage_options : Mapping[str, Any] | None, default None
         Options for fsspec, such as credentials, to reach an object store.
     valid_range : Literal['auto', 'apply', 'ignore'], default 'auto'
-        Whether to mask values outside the valid range that the file declares. With auto they
-        are masked, unless that would mask most of the data.
+        Whether to mask values outside the valid range that the file declares, and its
+        flag_values. With auto they are masked, unless that would mask most of the data.
     accumulated : bool, default False
         The values are running totals since the start of each forecast, as rain often is.
         Analyse the amount in each step instead.
@@ -1052,8 +1052,8 @@ def hilbert_mca(left: Source, right: Source, n_modes: int | None=None, *, lag: i
     storage_options : Mapping[str, Any] | None, default None
         Options for fsspec, such as credentials, to reach an object store.
     valid_range : Literal['auto', 'apply', 'ignore'], default 'auto'
-        Whether to mask values outside the valid range that the file declares. With auto they
-        are masked, unless that would mask most of the data.
+        Whether to mask values outside the valid range that the file declares, and its
+        flag_values. With auto they are masked, unless that would mask most of the data.
     accumulated : bool, default False
         The values are running totals since the start of each forecast, as rain often is.
         Analyse the amount in each step instead.
@@ -1215,8 +1215,8 @@ def mca(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
     storage_options : Mapping[str, Any] | None, default None
         Options for fsspec, such as credentials, to reach an object store.
     valid_range : Literal['auto', 'apply', 'ignore'], default 'auto'
-        Whether to mask values outside the valid range that the file declares. With auto they
-        are masked, unless that would mask most of the data.
+        Whether to mask values outside the valid range that the file declares, and its
+        flag_values. With auto they are masked, unless that would mask most of the data.
     accumulated : bool, default False
         The values are running totals since the start of each forecast, as rain often is.
         Analyse the amount in each step instead.
@@ -1368,8 +1368,8 @@ def pattern_index(data: Source, pattern: xr.DataArray | Mapping[Any, xr.DataArra
     storage_options : Mapping[str, Any] | None, default None
         Options for fsspec, such as credentials, to reach an object store.
     valid_range : Literal['auto', 'apply', 'ignore'], default 'auto'
-        Whether to mask values outside the valid range that the file declares. With auto they
-        are masked, unless that would mask most of the data.
+        Whether to mask values outside the valid range that the file declares, and its
+        flag_values. With auto they are masked, unless that would mask most of the data.
     accumulated : bool, default False
         The values are running totals since the start of each forecast, as rain often is.
         Analyse the amount in each step instead.
@@ -1538,8 +1538,8 @@ def plan(data: Source, n_modes: int | str | None=None, *,
     storage_options : Mapping[str, Any] | None, default None
         Options for fsspec, such as credentials, to reach an object store.
     valid_range : Literal['auto', 'apply', 'ignore'], default 'auto'
-        Whether to mask values outside the valid range that the file declares. With auto they
-        are masked, unless that would mask most of the data.
+        Whether to mask values outside the valid range that the file declares, and its
+        flag_values. With auto they are masked, unless that would mask most of the data.
     accumulated : bool, default False
         The values are running totals since the start of each forecast, as rain often is.
         Analyse the amount in each step instead.
@@ -1701,8 +1701,8 @@ def rda(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
     storage_options : Mapping[str, Any] | None, default None
         Options for fsspec, such as credentials, to reach an object store.
     valid_range : Literal['auto', 'apply', 'ignore'], default 'auto'
-        Whether to mask values outside the valid range that the file declares. With auto they
-        are masked, unless that would mask most of the data.
+        Whether to mask values outside the valid range that the file declares, and its
+        flag_values. With auto they are masked, unless that would mask most of the data.
     accumulated : bool, default False
         The values are running totals since the start of each forecast, as rain often is.
         Analyse the amount in each step instead.
@@ -1855,8 +1855,8 @@ def regress(data: Source, index: xr.DataArray | Location, *,
     storage_options : Mapping[str, Any] | None, default None
         Options for fsspec, such as credentials, to reach an object store.
     valid_range : Literal['auto', 'apply', 'ignore'], default 'auto'
-        Whether to mask values outside the valid range that the file declares. With auto they
-        are masked, unless that would mask most of the data.
+        Whether to mask values outside the valid range that the file declares, and its
+        flag_values. With auto they are masked, unless that would mask most of the data.
     accumulated : bool, default False
         The values are running totals since the start of each forecast, as rain often is.
         Analyse the amount in each step instead.

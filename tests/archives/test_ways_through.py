@@ -2,6 +2,7 @@
 
 import json
 from functools import partial
+from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
@@ -97,6 +98,14 @@ def test_a_result_stores_the_functions_name_and_needs_it_again(tmp_path):
     np.testing.assert_allclose(loaded.project(folder, preprocess=function), result.pcs, atol=1e-2)
     with pytest.warns(te.DataWarning, match="an object is taken as it is"):
         np.testing.assert_allclose(loaded.project(square(DATA)), result.pcs, atol=1e-2)
+
+
+def test_a_stored_result_of_format_5():
+    folder = Path(__file__).parents[1] / "fixtures/format-5"  # which is never made again
+    result = te.load(folder / "result.nc")
+    pcs = result.project(folder / "data.nc", grid=folder / "grid.nc", preprocess=square)
+    np.testing.assert_allclose(pcs, result.pcs, atol=1e-3)
+    assert result.eofs.shape == (2, 3, 6)
 
 
 def test_a_checkpoint_tells_two_functions_of_one_name_apart(tmp_path):
