@@ -73,6 +73,7 @@ MOVING = (DATA.dims, 50 + DATA.values, {"units": "degrees_north"})
     "data,words",
     [
         (DATA.assign_attrs(flag_masks=[1, 2]), "flag_masks"),
+        (DATA.assign_attrs(standard_error_multiplier=3), "multiple of a standard error"),
         (DATA.assign_attrs(coordinate_interpolation="lat: lon: linear"), "tie points"),
         (DATA.drop_vars("lat").assign_attrs(grid_mapping="crs"), "grid_mapping of sst names crs"),
         (DATA.drop_vars("lat").assign_coords(track=MOVING), "track changes with time"),

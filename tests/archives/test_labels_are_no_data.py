@@ -117,3 +117,6 @@ def test_a_dataset_of_fields_has_no_data_in_its_times_and_positions():
         {"time": DATES},
     )
     assert list(te.eof(dataset, 2).eofs.data_vars) == ["level"]
+
+    maps = xr.Dataset({"sst": field(24, (3, 4)), "days": field(24, (3, 4), seed=1)})
+    assert list(te.eof(maps, 2).eofs.data_vars) == ["sst", "days"]

@@ -1,6 +1,7 @@
 """The options ``preprocess`` and ``grid``, and that each refusal's remedy works."""
 
 import json
+import pickle
 from functools import partial
 from pathlib import Path
 from unittest.mock import patch
@@ -91,6 +92,8 @@ def test_a_result_stores_the_functions_name_and_needs_it_again(tmp_path):
     assert json.loads(attrs["options"])["preprocess"] == "scaled_square"
     assert attrs["format_version"] == 5
     assert b"a secret" not in (tmp_path / "modes.nc").read_bytes()
+
+    assert b"a secret" not in pickle.dumps(result)
 
     loaded = te.load(tmp_path / "modes.nc")
     with pytest.raises(te.InputError, match=r"preprocess=scaled_square.*keeps no code"):

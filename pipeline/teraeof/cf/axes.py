@@ -345,4 +345,5 @@ def _is_label(variable: xr.DataArray) -> bool:
         return True
     if find_declared_kind(variable) in ("time", "latitude", "longitude"):
         return True
-    return re.fullmatch(_LABEL_NAMES, str(variable.name).lower()) is not None
+    # Maps of "days" or of a "doy" may well be data, such as frost days or the onset of melt.
+    return variable.ndim < 3 and re.fullmatch(_LABEL_NAMES, str(variable.name).lower()) is not None

@@ -39,6 +39,11 @@ def list_warnings(dataset: xr.Dataset, array: xr.DataArray) -> list[str]:
             f"{name} has flag_masks, so its values are sets of bits. They are analysed as if they "
             "were amounts. Take out the bit that you mean, as preprocess= can."
         )
+    if "standard_error_multiplier" in array.attrs:
+        warnings.append(
+            f"{name} holds a multiple of a standard error (standard_error_multiplier), and is "
+            "analysed as it stands. Divide by that, as preprocess= can."
+        )
     if "coordinate_interpolation" in array.attrs:
         warnings.append(
             f"The positions of {name} are stored as tie points (coordinate_interpolation), which "

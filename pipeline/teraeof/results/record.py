@@ -71,6 +71,11 @@ class Record:
     # The options that cannot be stored, such as a function; a loaded record has none.
     unstored_options: dict[str, Any] = field(default_factory=dict)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Return what a pickle holds. Like a saved result, it has none of the user's code."""
+        state = {name: value for name, value in vars(self).items() if name != "fit_options"}
+        return state | {"unstored_options": {}}
+
     @cached_property
     def field_details(self) -> FieldDetails:
         """The fitted field's size and variables, and how it was prepared and weighted."""

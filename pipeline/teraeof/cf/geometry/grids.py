@@ -47,7 +47,7 @@ _MODEL_GRID_ATTRIBUTES = (
     "mesh_id",
 )
 # A variable with one of these attributes lies over a map.
-_HORIZONTAL_ATTRIBUTES = ("grid_mapping", "cell_measures", "mesh", "geometry")
+_HORIZONTAL_ATTRIBUTES = ("grid_mapping", "cell_measures", "mesh", "location_index_set", "geometry")
 _NON_HORIZONTAL_NAMES = re.compile(
     r"dim_\d+|stations?|sites?|members?|number|realization|ensemble|models?|modes?|lags?|bands?"
     r"|channels?|wavelengths?|freq(uency)?|components?|variables?|features?|layers?|hour"

@@ -62,7 +62,7 @@ def open_files(
         joined = grib.join(datasets, interest)
     else:
         joined = join_datasets(datasets, interest)
-    if grib_files:  # which may have been opened for the wanted variable alone
+    if any("opened_for" in dataset.encoding for dataset in grib_datasets.values()):
         joined.encoding["opened_for"] = interest.variable
     return joined
 

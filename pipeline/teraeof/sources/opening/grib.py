@@ -51,8 +51,10 @@ def open_each(
         if dataset is None:
             remedy = "Check that the other files have all its dates."
             interest.account.set_aside([file.name], f"no {interest.variable}", remedy)
-        else:
-            datasets[file] = dataset
+            continue
+        if names:  # it has only the wanted variable, so another needs a new opening
+            dataset.encoding["opened_for"] = interest.variable
+        datasets[file] = dataset
 
     if not datasets:
         raise unknown_name_error("variable", interest.variable, names)
