@@ -251,3 +251,112 @@ def test_the_file_of_areas_that_cell_measures_names_is_used(tmp_path):
     result = te.eof(write_files(tmp_path, files), 2)
     assert_has_modes_of(result, DATA, areas.values)
     assert "3 used" in str(result)
+
+
+def test_files_of_one_level_each_are_stacked(tmp_path):
+    levels = {500: DATA, 850: OTHER}
+    for level, data in levels.items():
+        halves = {f"z{level}_a.nc": data[:24], f"z{level}_b.nc": data[24:]}
+        write_files(
+            tmp_path, {name: half.assign_coords(plev=level) for name, half in halves.items()}
+        )
+    assert_has_modes_of(fit(tmp_path), np.stack([DATA, OTHER], axis=1))
+    assert_has_modes_of(fit(tmp_path, variable="sst@850"), OTHER)
+
+    os.remove(tmp_path / "z850_b.nc")
+    with pytest.raises(te.InputError, match="Cannot join"):
+        fit(tmp_path)
+
+
+def test_no_tile_is_dropped_for_having_the_labels_of_another(tmp_path):
+    for member, data in enumerate([DATA, OTHER]):
+        write_files(
+            tmp_path, {f"r{member}/south.nc": data[:, :3], f"r{member}/north.nc": data[:, 3:]}
+        )
+    with pytest.raises(te.InputError, match=r"r0/north\.nc and .*r1/north\.nc both hold sst"):
+        fit(tmp_path)
+    assert_has_modes_of(fit(tmp_path / "r1"), OTHER)
+
+
+def test_tiles_take_their_areas_from_a_file_beside_them(tmp_path):
+    areas = DATA[0].drop_vars("time").copy(data=np.linspace(1, 2, 60).reshape(6, 10))
+    data = DATA.assign_attrs(cell_measures="area: areacella")
+    files = {"south.nc": data[:, :3], "north.nc": data[:, 3:], "fx.nc": areas.rename("areacella")}
+    assert_has_modes_of(te.eof(write_files(tmp_path, files), 2), DATA, areas.values)
+
+
+@pytest.mark.parametrize("duplicates", [None, "last"])
+def test_daily_and_monthly_files_are_no_copies(duplicates, tmp_path):
+    write_files(tmp_path, {"day.nc": field(120, (6, 10), freq="D"), "mon.nc": DATA[:4]})
+    with pytest.raises(te.InputError, match="different time steps"):
+        fit(tmp_path, duplicates=duplicates)
+
+
+def test_a_file_for_each_station_gives_cells_and_no_members(tmp_path):
+    write_files(tmp_path, {f"{'abcd'[k]}.nc": DATA[:, k, k] for k in range(4)})
+    result = fit(tmp_path)
+    assert_has_modes_of(result, DATA.values[:, range(4), range(4)])
+    np.testing.assert_array_equal(result.eofs.lon, DATA.lon[:4])
+
+
+def test_the_domains_of_a_regional_model_are_no_members(tmp_path):
+    for domain in (1, 2):
+        lat = (("time", "y", "x"), np.full(DATA.shape, 10.0 * domain))
+        data = xr.DataArray(DATA.values + domain, {"time": DATA.time, "XLAT": lat}, lat[0], "T2")
+        data.to_netcdf(tmp_path / f"wrfout_d0{domain}")
+    with pytest.raises(te.InputError, match="wrfout_d02 is on another grid"):
+        fit(tmp_path)
+
+
+def test_a_mean_among_the_members_and_a_members_own_overlap_are_named(tmp_path):
+    write_files(tmp_path / "a", {"r1.nc": DATA, "r2.nc": OTHER, "ensmean.nc": (DATA + OTHER) / 2})
+    with pytest.warns(te.DataWarning, match="member ensmean seems to be a mean"):
+        fit(tmp_path / "a", dim=["member", "time"])
+
+    write_files(tmp_path / "b", {"r1_a.nc": DATA, "r2_a.nc": OTHER, "r2_b.nc": DATA[45:]})
+    with pytest.raises(te.InputError, match="duplicate date 2003-10-01"):
+        fit(tmp_path / "b", dim=["member", "time"])
+
+
+def test_compressed_files_beside_the_others_are_named(tmp_path):
+    write_files(tmp_path, YEARS)
+    (tmp_path / "2000.nc.gz").write_bytes(b"\x1f\x8b")
+    assert "2000.nc.gz (compressed)" in str(fit(tmp_path))
+    (tmp_path / "2004.nc.gz").write_bytes(b"\x1f\x8b")
+    with pytest.warns(te.DataWarning, match=r"Set aside 2004\.nc\.gz: compressed"):
+        fit(tmp_path)
+
+
+def test_a_mirror_that_followed_the_links_is_one_version(tmp_path):
+    newest = {f"{folder}/tas_a.nc": DATA for folder in ("latest", "v20200101", "files/d20200101")}
+    old = {f"{folder}/tas_a.nc": OTHER for folder in ("v20190101", "files/d20190101")}
+    assert_has_modes_of(fit(write_files(tmp_path, newest | old)), DATA)
+
+
+def test_older_folders_still_give_what_is_named_and_other_variables(tmp_path):
+    files = {"v20190101/tas_2000.nc": DATA[:24], "v20200101/tas_2002.nc": DATA[24:]}
+    write_files(tmp_path, files | {"v20190101/ua.nc": OTHER.rename("ua")})
+    assert_has_modes_of(fit([tmp_path / name for name in files]), DATA)
+    with pytest.warns(te.DataWarning, match="tas_2000"):
+        assert_has_modes_of(fit(tmp_path, variable="ua"), OTHER)
+
+
+def test_a_final_date_replaces_a_preliminary_one(tmp_path):
+    early = xr.concat([DATA[:27], OTHER[27:30]], "time")
+    early = early.assign_coords(expver=("time", ["0001"] * 27 + ["0005"] * 3))
+    later = DATA[24:].assign_coords(expver=("time", ["0001"] * 24))
+    assert_has_modes_of(fit(write_files(tmp_path, {"a.nc": early, "b.nc": later})), DATA)
+
+
+def test_a_grid_file_among_the_data_is_no_part_of_the_record(tmp_path):
+    mesh = xr.Dataset({"tmask": (("time", "y", "x"), np.ones((1, 6, 10)))}, {"time": [0.0]})
+    write_files(tmp_path, YEARS | {"mesh_mask.nc": mesh})
+    assert_has_modes_of(fit(tmp_path, variable="sst"), DATA)
+    assert "mesh_mask.nc (the grid)" in str(fit(tmp_path, grid=tmp_path / "mesh_mask.nc"))
+
+
+def test_a_folder_of_files_with_groups_lists_them(tmp_path):
+    for name, year in YEARS.items():
+        year.to_netcdf(tmp_path / name, group="Grid")
+    with pytest.raises(te.InputError, match="variable='Grid/sst'"):
+        fit(tmp_path)

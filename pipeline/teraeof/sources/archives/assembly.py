@@ -21,6 +21,7 @@ from teraeof.sources.archives import duplicates, members
 from teraeof.sources.archives.checks import REMEDY
 from teraeof.sources.archives.common_units import StoredForm
 from teraeof.sources.archives.dated_files import DatedFile, concatenate_keys, concatenate_labels
+from teraeof.sources.archives.experiments import find_superseded
 from teraeof.sources.archives.interest import ArchiveSelection
 from teraeof.sources.archives.stacking import pad_lazily, stack_lazily
 from teraeof.sources.lazy.xarray_variables import refusing_variable
@@ -95,7 +96,10 @@ class Assembly:
             if first.isel(last_shared).equals(second.isel(last_shared)):
                 return None
 
+        stations = members.find_stations(ensemble, self.open_file, self.time_dim)
         dim = self.interest.member_dim or ensemble.coordinate or "member"
+        if stations:
+            dim = "station"
         dataset = joined[0]
         if not has_dates[0].all():
             dataset = self._label_in_time(dataset.drop_dims(self.time_dim), files)
@@ -106,7 +110,11 @@ class Assembly:
             )
         dataset = dataset.assign_coords({dim: ensemble.labels})
 
+        if stations:  # which are cells, and no samples
+            return dataset.assign_coords(stations)
+
         dataset.encoding = {"members": dim}
+        self.interest.account.warnings += members.warn_of_statistics(ensemble.labels)
         self.interest.account.remarks.append(f"{len(joined)} members")
         if is_guess:
             self.interest.account.warnings.append(
@@ -130,7 +138,11 @@ class Assembly:
         except KeyError:
             reason = f"Only some of the members have {name}. Name only their files."
         n_dates = len(np.unique(concatenate_keys([one for its in ensemble.files for one in its])))
-        return refusing_variable(like, {self.time_dim: n_dates}, reason)
+        sizes = {dim: len(ensemble.labels), **like.sizes, self.time_dim: n_dates}
+        stacked = xr.Variable(
+            list(sizes), np.broadcast_to(np.nan, list(sizes.values())), like.attrs
+        )
+        return refusing_variable(stacked, {}, reason)
 
     def _label_in_time(self, dataset: xr.Dataset, files: list[DatedFile]) -> xr.Dataset:
         """Return a dataset with all the files' coordinates along time, and with their bounds."""
@@ -197,6 +209,8 @@ class Assembly:
         if absent.size:
             holder = next(dated for dated in all_files if absent[0] in dated.keys)
             date = time_labels.format_label(holder.labels[self.time][holder.keys == absent[0]][0])
+            if name != self.interest.variable and 2 * len(its_files) < len(all_files):
+                raise InputError(f"{its_files[0].name} has {name}, unlike most files. {REMEDY}")
             raise InputError(
                 f"{holder.name} has no {name}, and no other file has it for {date}. {REMEDY}"
             )
@@ -209,11 +223,13 @@ class Assembly:
         Raise if the copies of a date differ, unless the user has chosen among them. They are read
         to see that only for a variable that ``is_wanted``.
         """
+        duplicates.check_same_steps(name, files)
         variable, forms = self.concatenate(name, files, like)
         owners = np.repeat(np.arange(len(files)), [len(dated.keys) for dated in files])
         ranks = np.array([dated.number for dated in files])[owners]
         choice = self.interest.duplicates
-        copies = duplicates.choose_copies(concatenate_keys(files), choice, ranks)
+        keys = concatenate_keys(files)
+        copies = duplicates.choose_copies(keys, choice, ranks, find_superseded(files, keys))
 
         if copies.dropped.size and is_wanted:
             unequal = None

@@ -3,17 +3,21 @@
 ``keys`` has a number for each sample, which is equal for the copies of one date.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
+from teraeof.errors import InputError
+from teraeof.sources.archives.dated_files import DatedFile
 
 REMEDY = "Pass duplicates='first' or 'last' (--duplicates) to say which to keep."
 
 _MAX_COMPARED_VALUES = 2**28  # of the copies that are dropped; beyond it, a sample of dates serves
 _VALUES_AT_ONCE = 2**24
+_MAX_STEP_RATIO = 2.5  # between files that cover one period
 _FLOAT32_ROUNDING = 1e-6  # relative to a map's largest value
 
 
@@ -25,18 +29,53 @@ class Copies(NamedTuple):
     originals: Array  # for each of those, the position of the copy that is kept
 
 
-def choose_copies(keys: Array, duplicates: str | None, ranks: Array | None = None) -> Copies:
+def check_same_steps(name: str, files: Sequence[DatedFile]) -> None:
+    """Raise if files cover one period at very different steps, as daily and monthly means do.
+
+    The files are in the order of their first dates.
+    """
+    latest = files[0]  # of those so far, the one that ends last
+    for dated in files[1:] if files[0].keys.dtype.kind in "iuf" else ():
+        if dated.keys.min() < latest.keys.max():
+            steps = [_find_even_step(one.keys) for one in (latest, dated)]
+            if max(steps) > _MAX_STEP_RATIO * min(steps) > 0:
+                raise InputError(
+                    f"{latest.name} and {dated.name} hold {name} for the same period at different "
+                    "time steps, as daily and monthly means do. Name only those of one step."
+                )
+        if dated.keys.max() > latest.keys.max():
+            latest = dated
+
+
+def _find_even_step(keys: Array) -> float:
+    """Return the spacing of a file's samples, or 0 if they are too few or too uneven."""
+    steps = np.diff(np.sort(keys))
+    if len(steps) < 2:
+        return 0
+    usual = float(np.median(steps))
+    return usual if np.isclose(steps, usual, rtol=0.15).mean() > 0.9 else 0
+
+
+def choose_copies(
+    keys: Array,
+    duplicates: str | None,
+    ranks: Array | None = None,
+    is_superseded: Array | None = None,
+) -> Copies:
     """Return the first copy of each sample, or the last if ``duplicates`` is "last".
 
-    The copies are in the order of their ``ranks``, and then of their positions.
+    The copies are in the order of their ``ranks``, and then of their positions. One that
+    ``is_superseded`` is neither kept nor counted among the dropped.
     """
     order = np.arange(len(keys)) if ranks is None else np.argsort(ranks, kind="stable")
     if duplicates == "last":
         order = order[::-1]
+    if is_superseded is not None:
+        order = order[~is_superseded[order]]
     _, first_places, key_numbers = np.unique(keys[order], return_index=True, return_inverse=True)
     kept = order[first_places]
 
-    originals = np.empty(len(keys), int)
+    originals = np.arange(len(keys))
     originals[order] = kept[key_numbers]
     dropped = np.flatnonzero(originals != np.arange(len(keys)))
     return Copies(kept, dropped, originals[dropped])

@@ -23,4 +23,5 @@ class ArchiveSelection:
     duplicates: str | None = None  # which copy of a date to keep: the "first", or the "last"
     preprocess: Callable[..., Any] | None = None  # the user's function, for each file's dataset
     allow_absent: bool = False  # whether chunks that a Zarr store lacks read as its fill value
+    grid_name: str | None = None  # the user's grid file, which may lie among the others
     account: Account = field(default_factory=Account)  # of what became of each file

@@ -36,8 +36,8 @@ from teraeof.sources.archives.tiles import combine_by_labels
 def join_datasets(datasets: Mapping[str, xr.Dataset], interest: ArchiveSelection) -> xr.Dataset:
     """Return the datasets of some files, which are given by name and with dates, as one."""
     names = list(datasets)
-    if len(names) == 1:
-        return datasets[names[0]]
+    if len(names) == 1 or not any(map(axes.find_data_names, datasets.values())):
+        return datasets[names[0]]  # which, without any field, says what it has instead
     hindcast = open_hindcast(names, lambda number: datasets[names[number]], interest)
     if hindcast is not None:
         return hindcast
@@ -64,7 +64,9 @@ def join_datasets(datasets: Mapping[str, xr.Dataset], interest: ArchiveSelection
     files = _date_files(renamed, time_name, time_dim, bounds, interest)
     files, template = _conform_files(files, time_dim)
     if template is None:
-        return combine_by_labels({dated.name: dated.stored for dated in files})
+        tiles = combine_by_labels({dated.name: dated.stored for dated in files})
+        tiles.encoding["opened_for"] = interest.variable
+        return side_files.merge_side_files(tiles, sides, interest.account)
 
     concatenate = partial(_concatenate, time_dim=time_dim, allow_absent=interest.allow_absent)
     assembly = Assembly(

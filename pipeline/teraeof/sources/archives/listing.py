@@ -21,7 +21,7 @@ from teraeof.sources import locations
 from teraeof.sources.account import Account
 from teraeof.sources.archives import formats
 from teraeof.sources.archives.formats import Format
-from teraeof.sources.archives.versions import drop_old_versions_and_links
+from teraeof.sources.archives.versions import drop_old_versions_and_links, get_shape
 from teraeof.sources.files import SourceFile
 from teraeof.sources.locations import Location, Site, StorageOptions
 
@@ -29,6 +29,7 @@ from teraeof.sources.locations import Location, Site, StorageOptions
 _VERSION_KEYS = ("ETag", "etag", "generation", "mtime", "LastModified", "created")
 _STORE_MARKERS = {"zarr.json", ".zgroup", ".zmetadata"}  # files at the top of a Zarr store
 _RESULT_MARKER = ".teraeof"
+_PACKED_SUFFIXES = (".gz", ".bz2", ".xz", ".z", ".zip", ".tar", ".tgz")
 _FILES_TO_SNIFF = 3  # of each shape of name
 _ABSENT = -1  # the size of what a broken link points to
 
@@ -77,6 +78,7 @@ def list_files(
     once for each name that they have.
     """
     format_by_file: dict[SourceFile, Format | None] = {}
+    named: set[SourceFile] = set()
     for source in sources:
         if locations.is_remote(source):
             found = _find_remote(str(source), options)
@@ -86,11 +88,12 @@ def list_files(
 
         is_named = len(found) == 1 and not found[0].is_in_folder and found[0].file.size != _ABSENT
         chosen = found if is_named else _choose_data_files(found, account)
+        named.update(one.file for one in found if is_named)
         format_by_file |= {one.file: one.format for one in chosen}
 
     for file in format_by_file:  # one source may name what another has passed over
         account.reasons.pop(file.name, None)
-    files = drop_old_versions_and_links(list(format_by_file), account, dated_by_name)
+    files = drop_old_versions_and_links(list(format_by_file), named, account, dated_by_name)
     return Listing(files, [format_by_file[file] for file in files])
 
 
@@ -210,11 +213,6 @@ def _get_name(path: str) -> str:
     return posixpath.basename(path)
 
 
-def _get_shape(found: _Found) -> str:
-    """Return a file's name with its digits blanked out."""
-    return re.sub(r"\d+", "0", _get_name(found.file.path))
-
-
 def _choose_data_files(found: list[_Found], account: Account) -> list[_Found]:
     """Return the data files among all that one folder or glob holds, and account for the others.
 
@@ -229,7 +227,7 @@ def _choose_data_files(found: list[_Found], account: Account) -> list[_Found]:
     chosen: list[_Found] = []
     others: list[_Found] = []
     for one in found:
-        its_format = one.format or sniffed.get(_get_shape(one))
+        its_format = one.format or sniffed.get(get_shape(one.file.path))
         is_named_unlike = one.format is None and one.is_in_folder and best in named_formats
         is_chosen = best is not None and its_format == best and not is_named_unlike
         (chosen if is_chosen else others).append(one._replace(format=its_format))
@@ -246,7 +244,7 @@ def _sniff_unknown(found: list[_Found]) -> dict[str, Format]:
     files_by_shape = defaultdict(list)
     for one in found:
         if one.format is None and one.file.size > 0:
-            files_by_shape[_get_shape(one)].append(one.file)
+            files_by_shape[get_shape(one.file.path)].append(one.file)
 
     sniffed = {}
     for shape, files in files_by_shape.items():
@@ -259,17 +257,23 @@ def _sniff_unknown(found: list[_Found]) -> dict[str, Format]:
 def _account_for_others(others: list[_Found], chosen: list[_Found], account: Account) -> None:
     """Set aside the files that were not chosen, with a warning for any that may be missed."""
     chosen_paths = {one.file.path for one in chosen}
+    chosen_stems = {posixpath.splitext(path)[0] for path in chosen_paths}
     names = defaultdict[tuple[str, str | None], list[str]](list)  # by reason and remedy
     for one in others:
-        is_backup = re.sub(r"(~|\.[^./]*)$", "", one.file.path) in chosen_paths
+        stem = re.sub(r"(~|\.[^./]*)$", "", one.file.path)
+        is_backup = stem in chosen_paths
         reason, remedy = "no data", None
         if one.file.size == _ABSENT:
             reason = "a broken link"
             remedy = None if one.format == "no data" else "Mend or remove it."
         elif one.format in formats.BY_PREFERENCE and chosen:
             reason = f"{one.format}, named unlike the {chosen[0].format} files"
-            if one.format in ("netCDF", "GRIB") and not is_backup:
-                remedy = "To use them too, pass a list of all the files."
+            if one.format != "CSV" and not is_backup:
+                remedy = "To use them too, pass a list of all the files, in Python."
+        elif one.file.path.lower().endswith(_PACKED_SUFFIXES):
+            reason = "compressed"
+            if stem not in chosen_stems and not is_backup:
+                remedy = "To use them too, unpack them."
         names[reason, remedy].append(one.file.name)
 
     for (reason, remedy), its_names in names.items():

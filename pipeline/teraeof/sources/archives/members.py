@@ -15,6 +15,7 @@ import xarray as xr
 
 from teraeof.cf import axes
 from teraeof.cf.time.leads import is_lead
+from teraeof.errors import InputError
 from teraeof.sources.archives.dated_files import DatedFile, concatenate_keys
 from teraeof.sources.archives.interest import ArchiveSelection
 
@@ -23,6 +24,7 @@ _WORD_SEPARATORS = r"[/_.\-]"
 _CMIP_MEMBER = re.compile(r"r\d+i\d+p\d+(?:f\d+)?")
 _MEMBER_NUMBER = re.compile(r"[a-z]*\d{1,3}")  # such as 001, r2 or ens05
 _DATE = re.compile(r"\D?\d{4,}")  # such as 1990, 199001 or v20190308
+_STATISTIC = re.compile(r"mean|avg|average|median|spread|std")
 # Members have more than this share of the shortest one's dates in common with others.
 _MIN_SHARED_DATES = 0.5
 
@@ -64,7 +66,7 @@ def find_members(
     labellings = _label_by_words([dated.name for dated in by_path], is_confirmed)
     return min(
         filter(None, (_divide(by_path, labels) for labels in labellings)),
-        key=lambda members: (sum(map(_count_repeats, members.files)), len(members.labels)),
+        key=lambda members: (len(members.labels), sum(map(_count_repeats, members.files))),
         default=None,
     )
 
@@ -195,6 +197,48 @@ def label_by_path(paths: Sequence[str]) -> list[str]:
         label = "_".join(word for word in words if word not in common_words)
         labels.append(label if label else "_")
     return labels
+
+
+def find_stations(members: Members, open_file: Opener, time_dim: str) -> dict[str, xr.Variable]:
+    """Return the position of each supposed member along "station", if each is one other place.
+
+    Return nothing if they are all at the same places. Raise if they are maps of different ones, as
+    WRF's domains are, whose positions change with time and so are in no file's index.
+    """
+    first_files = [its_files[0] for its_files in members.files]
+    datasets = [open_file(dated) for dated in first_files]
+    stations = {}
+    are_apart = False
+    for name, coordinate in datasets[0].coords.items():
+        is_position = axes.find_axis_kind(coordinate) in ("latitude", "longitude")
+        if not is_position or (coordinate.ndim and time_dim not in coordinate.dims):
+            continue
+        if not all(name in dataset.coords for dataset in datasets):
+            continue
+        places = [one[name].isel({time_dim: 0}, missing_dims="ignore").values for one in datasets]
+        is_other = [
+            not np.allclose(place, places[0], atol=1e-3, equal_nan=True) for place in places
+        ]
+        if not coordinate.ndim:
+            stations[str(name)] = xr.Variable("station", places, coordinate.attrs)
+            are_apart |= any(is_other)
+        elif any(is_other) and coordinate.ndim > 1:
+            odd = first_files[is_other.index(True)]
+            raise InputError(
+                f"{odd.name} is on another grid than {first_files[0].name}: {name} differs. Name "
+                "the files of one grid by a glob."
+            )
+    return stations if are_apart else {}
+
+
+def warn_of_statistics(labels: list[Any]) -> list[str]:
+    """Return a warning for each member whose label says that it is made from the others."""
+    return [
+        f"The member {label} seems to be a mean or a spread of the others, and is pooled with "
+        "them. To leave it out, name only the members' files by a glob."
+        for label in labels
+        if _STATISTIC.search(str(label).lower())
+    ]
 
 
 def describe_guess(labels: list[str], time_dim: str) -> str:

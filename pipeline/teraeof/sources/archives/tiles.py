@@ -1,5 +1,6 @@
 """Joining files that do not simply follow each other in time, such as tiles of one grid."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
 
@@ -24,10 +25,12 @@ _EXACT_JOIN: dict[str, Any] = {
 def combine_by_labels(datasets: Mapping[str, xr.Dataset]) -> xr.Dataset:
     """Return the files as one Dask-backed dataset, joined along whichever coordinates differ.
 
-    Their values are converted to the units of the first file.
+    Their values are converted to the units of the first file. Raise unless every value of every
+    file has a place of its own.
     """
     first_name, first = next(iter(datasets.items()))
     pieces = [_convert_units(name, chunk_fields(one), first) for name, one in datasets.items()]
+    pieces = _expand_levels(pieces)
     try:
         try:
             combined = xr.combine_by_coords(pieces, **_EXACT_JOIN)
@@ -41,7 +44,49 @@ def combine_by_labels(datasets: Mapping[str, xr.Dataset]) -> xr.Dataset:
             "or in Python give each its labels with preprocess=."
         ) from None
     assert isinstance(combined, xr.Dataset)
+    _check_all_are_used(combined, dict(zip(datasets, pieces, strict=True)))
     return combined
+
+
+def _expand_levels(pieces: list[xr.Dataset]) -> list[xr.Dataset]:
+    """Return files that are each of one level with that level as a dimension, if it differs."""
+    for name, coordinate in pieces[0].coords.items():
+        if coordinate.ndim or axes.find_axis_kind(coordinate) != "vertical":
+            continue
+        levels = [piece.coords.get(name) for piece in pieces]
+        if any(level is None or level.ndim for level in levels):
+            continue
+        if len({level.item() for level in levels if level is not None}) > 1:
+            pieces = [_expand_level(piece, str(name)) for piece in pieces]
+    return pieces
+
+
+def _expand_level(piece: xr.Dataset, name: str) -> xr.Dataset:
+    """Return a file whose fields have its scalar coordinate ``name`` as their second dimension."""
+    level = piece[name].variable.set_dims(name)
+    piece = piece.drop_vars(name)
+    fields = {key: piece[key].expand_dims(name, axis=1) for key in axes.find_data_names(piece)}
+    return piece.assign(fields).assign_coords({name: level})
+
+
+def _check_all_are_used(combined: xr.Dataset, pieces: Mapping[str, xr.Dataset]) -> None:
+    """Raise if some files have the same labels, of which xarray keeps one without a word."""
+    for field in axes.find_data_names(combined):
+        holders = {name: piece[field] for name, piece in pieces.items() if field in piece}
+        if sum(array.size for array in holders.values()) <= combined[field].size:
+            continue
+
+        names_by_labels = defaultdict(list)
+        for name, array in holders.items():
+            ends = [(len(index), index[0], index[-1]) for index in array.indexes.values()]
+            names_by_labels[repr(ends)].append(name)
+        twins = max(names_by_labels.values(), key=len)
+        if len(twins) < 2:
+            twins = list(holders)
+        raise InputError(
+            f"{twins[0]} and {twins[1]} both hold {field} for the same dates, but are not members "
+            "on one grid, nor tiles of one. Name only the files of one grid, model and member."
+        )
 
 
 def _convert_units(file_name: str, dataset: xr.Dataset, first: xr.Dataset) -> xr.Dataset:

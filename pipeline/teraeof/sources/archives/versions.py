@@ -28,21 +28,25 @@ class _Version(NamedTuple):
 
 
 def drop_old_versions_and_links(
-    files: list[SourceFile], account: Account, dated_by_name: bool
+    files: list[SourceFile], named: set[SourceFile], account: Account, dated_by_name: bool
 ) -> list[SourceFile]:
     """Return the files that are no older versions, each under only one of its paths.
 
-    If the files are ``dated_by_name``, paths that end in different names count as different files.
+    A file that the user has ``named`` gives way only to a newer one of the same name. If the files
+    are ``dated_by_name``, paths that end in different names count as different files.
     """
     versions = {file: version for file in files if (version := _find_version(file.path))}
     newest: dict[tuple[str, ...], int] = {}
     for version in versions.values():
         newest[version.dataset] = max(version.number, newest.get(version.dataset, 0))
     old = {file for file, version in versions.items() if version.number < newest[version.dataset]}
+    unreplaced = _find_unreplaced(versions, old)
+    old -= named.intersection(unreplaced)
 
     paths_by_content = defaultdict(list)
+    originals = _find_originals_of_copies(files, versions)
     for file in files:
-        paths_by_content[_identify(file, dated_by_name)].append(file)
+        paths_by_content[_identify(originals.get(file, file), dated_by_name)].append(file)
 
     kept = set()
     superseded = []
@@ -57,7 +61,11 @@ def drop_old_versions_and_links(
         account.set_aside([file.name for file in paths if file != best], "a link to a used file")
 
     account.set_aside([file.name for file in superseded], "an older version")
-    _warn_if_newest_is_smaller(versions, old, account)
+    account.set_aside(
+        [file.name for file in unreplaced if file in old],
+        "an older version, with no such file in the newest",
+        remedy="Check that the newest is complete. To use them all the same, pass a list.",
+    )
     return [file for file in files if file in kept]
 
 
@@ -68,9 +76,29 @@ def _find_version(path: str) -> _Version | None:
         return None
     # In CMIP5 a version holds many variables, of which a mirror may have any. A file's name begins
     # with its variable.
-    folder, name = os.path.split(match["below"])
-    variable = name.partition("_")[0] if "_" in name else ""
-    return _Version((match["above"], folder, variable), int(match["number"]), match["below"])
+    variable = get_shape(path).partition("_")[0]
+    dataset = (match["above"], os.path.dirname(match["below"]), variable)
+    return _Version(dataset, int(match["number"]), match["below"])
+
+
+def get_shape(path: str) -> str:
+    """Return a file's name with its digits blanked out, which is the same throughout a series."""
+    return re.sub(r"\d+", "0", os.path.basename(path))
+
+
+def _find_originals_of_copies(
+    files: list[SourceFile], versions: dict[SourceFile, _Version]
+) -> dict[SourceFile, SourceFile]:
+    """Return the file in a version's folder that each in ``latest`` or ``files`` stands for.
+
+    Those are copies, and no links, on an object store or in a mirror that has followed the links.
+    """
+    by_place = {}
+    for file, version in sorted(versions.items(), key=lambda item: item[1].number):
+        above = version.dataset[0]
+        by_place[f"{above}latest/{version.path_within}"] = file
+        by_place[f"{above}files/d{version.number}/{version.path_within}"] = file
+    return {file: by_place[file.path] for file in files if file.path in by_place}
 
 
 def _identify(file: SourceFile, dated_by_name: bool) -> Hashable:
@@ -87,22 +115,17 @@ def _passes_through_link(file: SourceFile) -> bool:
     return os.path.realpath(file.path) != file.path
 
 
-def _warn_if_newest_is_smaller(
-    versions: dict[SourceFile, _Version], old: set[SourceFile], account: Account
-) -> None:
-    """Warn of old files that the newest version has no file for, as after a partial download."""
+def _find_unreplaced(
+    versions: dict[SourceFile, _Version], old: set[SourceFile]
+) -> list[SourceFile]:
+    """Return the old files that the newest version has no file for, as after a partial download."""
     replaced = {
         (version.dataset, version.path_within)
         for file, version in versions.items()
         if file not in old
     }
-    unreplaced = [
-        file.name
+    return [
+        file
         for file, version in versions.items()
         if (version.dataset, version.path_within) not in replaced
     ]
-    account.set_aside(
-        unreplaced,
-        "an older version, with no such file in the newest",
-        remedy="Check that the newest is complete, or name the folder of the version to use.",
-    )

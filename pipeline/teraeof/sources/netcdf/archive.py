@@ -13,6 +13,7 @@ coordinates, decoded, as ``labels``.
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import compress
 
 import xarray as xr
 
@@ -146,13 +147,24 @@ def _find_template(
 
 
 def _keep_dated(indexes: list[FileIndex], time: str, interest: ArchiveSelection) -> list[FileIndex]:
-    """Return the files that hold any dates, and account for those whose time axis is empty."""
+    """Return the files that hold dates of the record, and account for the others."""
     with_time = [index for index in indexes if time in index.values]
     empty = [index.file.name for index in with_time if not index.values[time].size]
     if len(empty) == len(with_time):
         raise InputError("The files hold no date.")
     interest.account.set_aside(empty, "no dates", remedy="Remove it, or let it be finished.")
-    return [index for index in with_time if index.values[time].size]
+    dated = [index for index in with_time if index.values[time].size]
+
+    # A file of other variables on another kind of axis, such as a grid, is not of the record.
+    def describe_axis(index: FileIndex) -> tuple[bool, str]:
+        attrs = index.variables[time].attrs
+        return "since" in str(attrs.get("units")), str(attrs.get("calendar"))
+
+    kinds = {describe_axis(index) for index in dated if interest.variable in index.variables}
+    is_kept = [not kinds or describe_axis(index) in kinds for index in dated]
+    others = [index.file.name for index, kept in zip(dated, is_kept, strict=True) if not kept]
+    interest.account.set_aside(others, f"no {interest.variable}")
+    return list(compress(dated, is_kept))
 
 
 def _open_timeless_files(

@@ -240,6 +240,11 @@ def _list_files(sources: Any, request: _OpenRequest) -> Listing:
     interest = request.interest
     dated_by_name = (interest.date_from or interest.fitted_date_from) is not None
     found = listing.list_files(sources, request.storage_options, interest.account, dated_by_name)
+    names = [file.name for file in found.files]
+    if len(names) > 1 and interest.grid_name in names:
+        place = names.index(interest.grid_name)
+        interest.account.set_aside([names[place]], "the grid")
+        del found.files[place], found.formats[place]
     if not found.files:
         where = f"at {locations.redact(sources[0])}" if sources else "in an empty list"
         raise InputError(

@@ -6,6 +6,7 @@ of sources, whose keys are then the labels. A *field* here is a variable that co
 opposed to a coordinate, its bounds or other metadata.
 """
 
+import os
 from collections.abc import Callable, Iterable, Sequence
 from functools import cache
 
@@ -17,7 +18,7 @@ from teraeof.cf.time import leads, time_units
 from teraeof.cf.time.time_units import Decoder
 from teraeof.errors import InputError, unknown_name_error
 from teraeof.options import Options
-from teraeof.sources import parsing, selection
+from teraeof.sources import locations, parsing, selection
 from teraeof.sources.archives.interest import ArchiveSelection
 from teraeof.sources.opening.datasets import open_source
 from teraeof.sources.opening.grid_option import make_grid_attacher
@@ -46,6 +47,8 @@ def make_opener(
     named_dims = [options.dim] if isinstance(options.dim, str) else options.dim or ()
     names_leads = "step" in select or any(map(leads.is_forecast_dimension, named_dims))
     needs_leads = options.accumulated or names_leads
+    grid = options.grid if options.grid is not None or fitted is None else fitted.grid
+    grid_name = locations.absolute(str(grid)) if isinstance(grid, str | os.PathLike) else None
     datasets: dict[str, xr.Dataset] = {}  # by group
 
     def open_group_of(name: str) -> xr.Dataset:
@@ -71,6 +74,7 @@ def make_opener(
             options.duplicates,
             options.preprocess,
             options.allow_absent_chunks,
+            grid_name,
         )
         dataset = open_source(source, options.storage_options, options.csv, group, interest)
         datasets[group] = _prefix_with_group(dataset, group)
