@@ -72,7 +72,7 @@ def test_the_columns_that_are_left_out_are_named(tmp_path):
     with pytest.warns(te.DataWarning, match="'weather' holds words"):
         result = te.eof(tmp_path / "a.csv", 2)
     assert_has_modes_of(result, VALUES)
-    assert "no data in the columns '', 'year', 'weather'" in str(result)
+    assert "no data in the columns '', 'weather', 'year'" in str(result)
 
 
 @pytest.mark.parametrize("columns", [["date", "station", "level"], ["station", "level", "date"]])
@@ -120,3 +120,39 @@ def test_a_dataset_of_fields_has_no_data_in_its_times_and_positions():
 
     maps = xr.Dataset({"sst": field(24, (3, 4)), "days": field(24, (3, 4), seed=1)})
     assert list(te.eof(maps, 2).eofs.data_vars) == ["sst", "days"]
+
+
+@pytest.mark.parametrize("name", ["ID", "Buoy", "MO", "level_1", "days", "hours", "doy", "x"])
+def test_a_series_is_kept_whatever_it_is_called(name, tmp_path):
+    counts = np.random.default_rng(0).integers(1, 13, 24)
+    months = pd.date_range("2001", periods=24, freq="MS")
+    table = beside(**{name: counts}).set_axis(months)
+    table.to_csv(tmp_path / "a.csv")
+    for source in (table, tmp_path / "a.csv"):
+        values = open_source(source).value
+        np.testing.assert_array_equal(values, np.c_[counts, VALUES])
+        np.testing.assert_array_equal(values.time, months)
+
+
+def test_months_by_name_and_other_calendar_columns(tmp_path):
+    months = pd.date_range("2001", periods=24, freq="MS")
+    table = beside(
+        obs=5 + 2 * np.arange(24),
+        year=months.year,
+        month=months.strftime("%b"),
+        quarter=months.quarter,
+    )
+    pd.concat([table[:12], table[12:].reset_index(drop=True)]).to_csv(tmp_path / "a.csv")
+    for source in (table, table.set_index("obs"), tmp_path / "a.csv"):
+        assert_is_the_table(source, months)
+    assert "no data in the columns" in str(te.eof(table, 1))
+
+    with pytest.raises(te.InputError, match="spread over columns"):
+        te.eof(beside(year=1990 + np.arange(24) // 4, season=["DJF", "MAM", "JJA", "SON"] * 6), 1)
+
+
+def test_a_long_table_may_be_keyed_by_any_number():
+    table = LONG.assign(station=np.repeat([850, 500, 250, 100], 24)).rename(
+        columns={"station": "plev"}
+    )
+    np.testing.assert_array_equal(open_source(table).level, VALUES)

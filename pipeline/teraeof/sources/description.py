@@ -25,6 +25,8 @@ def describe_reading(part: Part, masked: int | None = None) -> dict[str, str]:
         "areas": _describe_areas(part),
         "masked": _describe_masking(part.stored, masked),
     }
+    if part.remarks:
+        lines["table"] = "; ".join(part.remarks)
     files = None if part.account is None else part.account.describe()
     return lines if files is None else lines | {"files": files}
 

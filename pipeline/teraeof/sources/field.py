@@ -89,6 +89,7 @@ class Part:
     stride: Stride | None = None  # the spacing of the dates, if a step was selected
     averaged: Extents | None = None  # the dimensions that it is a mean over
     notes: tuple[str, ...] = ()  # to warn of, such as what the reductions left out
+    remarks: tuple[str, ...] = ()  # for the summary, on what of a table is left out
     declared: Declarations = Declarations()
     forecast: Forecast | None = None  # its starts and leads, while those may still be chosen from
     # If all its leads and starts are to be one axis of valid times, or now are: that axis's name.

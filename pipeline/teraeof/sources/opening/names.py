@@ -291,7 +291,8 @@ def _default_names(source: object, root: xr.Dataset) -> list[str]:
             )
         contents = ", ".join(map(str, root.data_vars)) or "no variables"
         raise InputError(
-            f"The source has no field that varies in time and space; it has {contents}."
+            f"The source has no field that varies in time and space; it has {contents}. To "
+            "analyse a variable all the same, name it with variable= (--var)."
         )
 
     if len(fields) > 1 and not isinstance(source, xr.Dataset):

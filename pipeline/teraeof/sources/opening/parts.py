@@ -60,6 +60,7 @@ def open_whole_part(dataset: xr.Dataset, name: str, options: Options) -> Part:
         backend=backend,
         missing_values=options.missing_values,
         account=account,
+        remarks=dataset.encoding.get("remarks", ()) if account is None else (),
         inside=grid_files.get_mask(dataset, stored),
         declared=_read_declarations(dataset, stored, options),
         forecast=reading.find_forecast(array, time, dataset),

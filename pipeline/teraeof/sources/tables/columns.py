@@ -18,17 +18,19 @@ from teraeof.errors import InputError
 from teraeof.sources.tables import dates
 
 # What pandas and R call the row numbers that they save, and what people do.
-_SAVED_INDEX_NAMES = re.compile(r"|unnamed: ?\d+|index|level_\d|row_?names?|\.\.\.1")
-_ROW_NUMBER_NAMES = re.compile(r"x|#|no?\.?|row[ _]?(number)?")
+_SAVED_INDEX_NAMES = re.compile(r"|unnamed: ?\d+|level_0|row_?names?|\.\.\.1")
+_ROW_NUMBER_NAMES = re.compile(r"index|x|#|no?\.?|num(ber)?|obs|rec(ord)?|id|row[ _]?(number)?")
 _LABEL_NAMES = re.compile(
-    r"(station|site|stn|gauge|wmo|buoy)[ _]?(id|no|number|code|name)?|id|name"
+    r"(stations?|site|stn|sta|gauge|wmo|buoy)[ _]?(id|no|number|code|name)?|id"
 )
 _POSITION_NAMES = {
     "lat": re.compile(r"lat(itude)?"),
     "lon": re.compile(r"lon(g|gitude)?"),
     "elevation": re.compile(r"elev(ation)?|alt(itude)?"),
 }
-_MIN_ROW_NUMBERS = 4  # that count from 0 or 1, for a column of any name to be row numbers
+_MIN_ROW_NUMBERS = 4  # that rise by one, for a first column of any name to be row numbers
+_MIN_ROWS_PER_TIME = 1.5  # in a long table
+_MIN_FILLED_SHARE = 0.5  # of times × stations, for a column of any name to number the stations
 
 
 class Column(NamedTuple):
@@ -37,6 +39,7 @@ class Column(NamedTuple):
     name: Hashable
     values: Array
     units: str = ""
+    texts: Array | None = None  # of numbers that may be labels, as written: "007" for 7
 
     @property
     def plain_name(self) -> str:
@@ -61,10 +64,13 @@ def is_row_numbers(column: Column, is_first: bool) -> bool:
     values = column.values
     if not (is_candidate and column.is_numeric and np.isfinite(values).all()) or (values % 1).any():
         return False
-    if is_saved_index:  # rows may have been dropped or sorted since they were numbered
-        return len(np.unique(values)) == len(values)
-    counts_up = values[0] in (0, 1) and (np.diff(values) == 1).all()
-    return bool(counts_up and len(values) >= _MIN_ROW_NUMBERS)
+    if is_saved_index:  # rows may have been dropped, sorted or joined since they were numbered
+        return True
+    steps = np.diff(values)
+    rises = (
+        (steps > 0).all() if _ROW_NUMBER_NAMES.fullmatch(column.plain_name) else (steps == 1).all()
+    )
+    return bool(rises and len(values) >= _MIN_ROW_NUMBERS)
 
 
 def arrange(times: Array, columns: Sequence[Column], is_strict: bool = False) -> xr.Dataset:
@@ -75,23 +81,23 @@ def arrange(times: Array, columns: Sequence[Column], is_strict: bool = False) ->
     the columns that are left out. A column of words in a wide table gets a warning in
     ``encoding["notes"]``, or if ``is_strict`` an error.
     """
-    date_fields: dict[str, Array] = {}
-    left_out = []
-    others = []
-    for place, column in enumerate(columns):
-        field = dates.find_field(column.plain_name, column.values)
-        if field is not None:
-            date_fields.setdefault(field, column.values)
-        if field is not None or is_row_numbers(column, is_first=place == 0):
-            left_out.append(column)
-        else:
-            others.append(column)
-    times = dates.complete_times(times, date_fields)
+    times, left_out = _complete_times(times, columns)
+    others = _without(columns, left_out)
+    left_out += [one for one in others if is_row_numbers(one, is_first=one is columns[0])]
+    others = _without(columns, left_out)
 
-    labels = [one for one in others if not one.is_numeric or is_label_name(one.name)]
+    labels = [one for one in others if not one.is_numeric]
+    numbered = [one for one in others if is_label_name(one.name) and _is_whole(one)]
     stations = None
     if not pd.Index(times).is_unique:
-        stations = _choose_stations(times, labels or _find_positions(others))
+        candidates = labels + numbered
+        if all(_is_constant(one.values) for one in candidates):
+            candidates += _find_positions(others) or _find_keys(times, others)
+        stations = _choose_stations(times, candidates)
+        labels = _without(candidates, _find_positions(others))
+    if stations is None:  # a series may be called ID or Buoy, but then it varies
+        labels = [one for one in others if not one.is_numeric]
+        labels += [one for one in numbered if _is_constant(one.values)]
 
     notes = []
     if stations is not None:
@@ -108,10 +114,48 @@ def arrange(times: Array, columns: Sequence[Column], is_strict: bool = False) ->
         left_out += labels + [one for one in _find_positions(others) if _is_constant(one.values)]
         dataset = _place_side_by_side(times, _without(others, left_out))
 
-    names = ", ".join(repr(str(column.name)) for column in left_out)
+    names = ", ".join(sorted(repr(str(column.name)) for column in left_out))
     dataset.encoding["remarks"] = (f"no data in the columns {names}",) if left_out else ()
     dataset.encoding["notes"] = tuple(notes)
     return dataset
+
+
+def _complete_times(times: Array, columns: Sequence[Column]) -> tuple[Array, list[Column]]:
+    """Return the times with what other columns add, and all the columns that tell of time."""
+    fields: dict[str, Array] = {}
+    of_time = []
+    for column in columns:
+        name = column.plain_name
+        values = dates.number_months(column.values) if name.startswith("m") else column.values
+        field = dates.find_field(name, values) or dates.find_short_field(
+            name, values, times, fields
+        )
+        if field is not None:
+            fields.setdefault(field, values)
+            of_time.append(column)
+
+    times = dates.complete_times(times, fields)
+    has_seasons = any(one.plain_name == "season" for one in columns) and "month" not in fields
+    if has_seasons and not pd.Index(times).is_unique and dates.are_years(times):
+        raise InputError("the date is spread over columns. Put it in one, such as 1990-06.")
+    return times, of_time
+
+
+def _is_whole(column: Column) -> bool:
+    """Return whether a column holds only whole numbers."""
+    return column.is_numeric and bool((column.values % 1 == 0).all())
+
+
+def _find_keys(times: Array, columns: Sequence[Column]) -> list[Column]:
+    """Return a column of any name, such as a level, whose values tell each time's rows apart."""
+    n_times = len(pd.unique(times))
+    if len(times) < _MIN_ROWS_PER_TIME * n_times:  # a few dates are repeated, as in an overlap
+        return []
+    for column in columns:
+        fills_table = len(times) > _MIN_FILLED_SHARE * n_times * len(pd.unique(column.values))
+        if fills_table and pd.MultiIndex.from_arrays([times, column.values]).is_unique:
+            return [column]
+    return []
 
 
 def _without(columns: Sequence[Column], unwanted: Sequence[Column]) -> list[Column]:
@@ -154,6 +198,8 @@ def _place_side_by_side(times: Array, columns: Sequence[Column]) -> xr.Dataset:
 
 def _as_texts(column: Column) -> "pd.Series[Any]":
     """Return a column's values as texts, with no ".0" after whole numbers."""
+    if column.texts is not None:
+        return pd.Series(column.texts)
     texts = pd.Series(column.values).map(str)
     return texts.str.removesuffix(".0") if column.is_numeric else texts
 
@@ -198,7 +244,7 @@ def _pivot(
         by_station = column.values[first_rows]
         attrs = {"units": column.units} if column.units else {}
         is_fixed = np.array_equal(by_station[places], column.values, equal_nan=True)
-        if is_fixed or _name_position(column):
+        if is_fixed or name in ("lat", "lon"):
             dataset = dataset.assign_coords({name: ("station", by_station, attrs)})
             continue
         values = np.full((len(distinct_times), len(distinct_stations)), np.nan)

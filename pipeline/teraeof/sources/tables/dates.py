@@ -5,7 +5,7 @@ if the day comes first, and "mdy" if the month does.
 """
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from datetime import datetime
 
@@ -39,16 +39,25 @@ _MAX_DATE_LENGTH = 40  # characters
 
 # The names of columns that hold a time, or one part of a date, and the values that such a part has.
 _TIME_NAMES = re.compile(
-    r"(valid_?|obs_?|start_?|end_?)?(date|time|date[ _]?time|timestamp)|datum|fecha|yyyymm(dd)?"
-    r"|dec(imal)?[ _]?(year|date)|year[ _]?frac(tion)?"
+    r"(valid_?|obs_?|start_?|end_?)?(date|time|date[ _]?time|timestamp)|(\w+_)?(date|datum)|fecha"
+    r"|yyyymm(dd)?|year_?mon(th)?|dec(imal)?[ _]?(year|date)|year[ _]?frac(tion)?"
 )
+_CALENDAR_NAMES = re.compile(r"quarter|week(day)?|day[ _]?of[ _]?week|dow|julian([ _]?day)?")
 _FIELD_NAMES = {
-    "year": re.compile(r"years?|yr|yyyy|jahr"),
-    "month": re.compile(r"months?|mon?|mm|monat"),
-    "day": re.compile(r"days?|dd|dy|tag"),
-    "day of year": re.compile(r"doy|days?|day[ _]?of[ _]?year|yday"),
-    "hour": re.compile(r"hours?|hr|hh"),
-    "minute": re.compile(r"minutes?"),
+    "year": re.compile(r"#?(year|yr|yy(yy)?)|jahr|ann[eé]e|anno|año"),
+    "month": re.compile(r"month|monat|mois|mese?"),
+    "day": re.compile(r"day|jour|giorno|d[ií]a"),
+    "day of year": re.compile(r"day[ _]?of[ _]?year|[yj]day|day"),
+    "hour": re.compile(r"hour"),
+    "minute": re.compile(r"minute"),
+}
+# These may as well name a series: Missouri, millimetres, a wind's direction or the onset of melt.
+_SHORT_FIELD_NAMES = {
+    "month": re.compile(r"mon?|mm"),
+    "day": re.compile(r"dd|dy|tag"),
+    "day of year": re.compile(r"doy"),
+    "hour": re.compile(r"hr|hh"),
+    "minute": re.compile(r"mm|mn"),
 }
 _FIELD_RANGES = {
     "year": (0, 9999),
@@ -96,20 +105,57 @@ def is_time_name(name: str) -> bool:
 
 
 def find_field(name: str, values: Array) -> str | None:
-    """Return the part of a date that a column holds, such as "month"; "date" for any whole one.
+    """Return the part of a date that a column surely holds, such as "month"; or None.
 
-    Return None if it holds none. ``name`` is in lower case.
+    That is "date" for a whole date, and "other" for a weekday or the like. ``name`` is in lower
+    case.
     """
     if values.dtype.kind == "M" or _TIME_NAMES.fullmatch(name):
         return "date"
+    if _CALENDAR_NAMES.fullmatch(name) and (values.dtype.kind != "f" or not (values % 1).any()):
+        return "other"
     if values.dtype.kind != "f":
         return "date" if is_written_date(str(values[0])) else None
+    return next(_match_fields(_FIELD_NAMES, name, values), None)
 
-    for field, form in _FIELD_NAMES.items():
+
+def find_short_field(name: str, values: Array, times: Array, found: Collection[str]) -> str | None:
+    """Return the part of a date that a column with a name such as MM holds; or None.
+
+    It holds one if the ``times`` repeat without it, or if it repeats their month or day. ``found``
+    are the parts that other columns have given.
+    """
+    fields = [one for one in _match_fields(_SHORT_FIELD_NAMES, name, values) if one not in found]
+    if not fields or not pd.Index(times).is_unique:
+        return next(iter(fields), None)
+    if times.dtype.kind != "M":
+        return None
+    index = pd.DatetimeIndex(times)
+    parts = {"month": index.month, "day": index.day, "day of year": index.dayofyear}
+    return next((one for one in fields if np.array_equal(parts.get(one, index.hour), values)), None)
+
+
+def _match_fields(names: Mapping[str, re.Pattern[str]], name: str, values: Array) -> Iterator[str]:
+    """Yield the parts of a date that a column has the name and the values of."""
+    for field, form in names.items():
         least, most = _FIELD_RANGES[field]
-        if form.fullmatch(name) and np.isin(values, np.arange(least, most + 1)).all():
-            return field
-    return None
+        is_candidate = form.fullmatch(name) and values.dtype.kind == "f"
+        if is_candidate and np.isin(values, np.arange(least, most + 1)).all():
+            yield field
+
+
+def number_months(values: Array) -> Array:
+    """Return a column of months' names as their numbers, and any other column as it is."""
+    if values.dtype.kind != "O" or str(values[0]).lower()[:3] not in MONTHS:
+        return values
+    numbers = {name: number for number, name in enumerate(MONTHS, start=1)}
+    months = np.array([numbers.get(str(text).lower()[:3], np.nan) for text in values], float)
+    return values if np.isnan(months).any() else months
+
+
+def are_years(times: Array) -> bool:
+    """Return whether some times are dates that are all the first instant of a year."""
+    return times.dtype.kind == "M" and bool((times == times.astype("datetime64[Y]")).all())
 
 
 def complete_times(times: Array, fields: Mapping[str, Array]) -> Array:
@@ -127,7 +173,7 @@ def complete_times(times: Array, fields: Mapping[str, Array]) -> Array:
         return dates.astype(f"datetime64[{unit}]") + steps.astype(f"timedelta64[{unit}]")
 
     completed = times
-    if (times == times.astype("datetime64[Y]")).all():
+    if are_years(times):
         if "month" in fields:
             completed = add(completed, "month", "M", first=1)
         elif "day of year" in fields:

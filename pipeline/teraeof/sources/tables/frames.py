@@ -29,9 +29,9 @@ def read_frame(table: pd.DataFrame, clock: str | None) -> xr.Dataset:
     ]
 
     times = _as_labels(table.index, clock)
-    index_only_counts = times.dtype.kind in "iu" and table.index.name is None
-    time = _find_time_column(others) if index_only_counts else None
-    if time is not None:
+    time = _find_time_column(others) if times.dtype.kind in "iu" else None
+    index_name = str(table.index.name).lower()
+    if time is not None and not (time.is_numeric and dates.is_time_name(index_name)):
         times = _parse_times(time, clock)
     return columns.arrange(times, others, is_strict=True)
 

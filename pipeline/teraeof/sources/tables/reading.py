@@ -142,12 +142,15 @@ def _parse_table(
     read_texts = cache(partial(numbers.split_columns, body, heading.separator, dtype=str))
     others = []
     for number, series in _select_other_columns(table, heading).items():
-        if is_mark_usable and numbers.is_finite_numeric(series):
+        texts = None
+        if number in label_columns:
+            texts = series.fillna("").map(str).str.strip().to_numpy(object)
+            values = _parse_if_numbers(series, decimal_mark, otherwise=texts)
+        elif is_mark_usable and numbers.is_finite_numeric(series):
             values = series.to_numpy(float)
         else:
-            is_label = number in label_columns
-            values = _parse_texts(read_texts()[number], decimal_mark, is_label)
-        others.append(Column(heading.get_name(number), values, heading.get_units(number)))
+            values = _parse_texts(read_texts()[number], decimal_mark)
+        others.append(Column(heading.get_name(number), values, heading.get_units(number), texts))
 
     time_cells = table[heading.time_column].fillna("").str.strip()
     time_cells, others = _join_clock_times(time_cells, others)
@@ -193,12 +196,22 @@ def _select_other_columns(table: pd.DataFrame, heading: TableHeading) -> pd.Data
     return table.reindex(columns=kept)
 
 
-def _parse_texts(cells: "pd.Series[Any]", decimal_mark: str, is_label: bool) -> Array:
+def _parse_texts(cells: "pd.Series[Any]", decimal_mark: str) -> Array:
     """Return a column of texts, labelled by line number, as floats; or as texts if it has none."""
     texts = cells.dropna().str.strip()
-    if len(texts) and (is_label or not any(map(numbers.may_be_number, texts.unique()))):
+    if len(texts) and not any(map(numbers.may_be_number, texts.unique())):
         return cells.fillna("").str.strip().to_numpy(object)
     return numbers.parse_numbers(cells.tolist(), cells.index.tolist(), decimal_mark)
+
+
+def _parse_if_numbers(cells: "pd.Series[Any]", decimal_mark: str, otherwise: Array) -> Array:
+    """Return a column of labels as floats, if they are all numbers."""
+    distinct = cells.dropna().unique().tolist()
+    try:
+        parsed = numbers.parse_numbers(distinct, [0] * len(distinct), decimal_mark)
+    except InputError:
+        return otherwise
+    return cells.map(dict(zip(distinct, parsed, strict=True))).to_numpy(float)
 
 
 def _join_clock_times(
@@ -251,7 +264,7 @@ def _name_series(others: list[Column], heading: TableHeading) -> list[Column]:
 
 def _add_if_date_field(others: list[Column], time: Column) -> list[Column]:
     """Return the columns with the time's own, if it holds years and another holds months."""
-    fields = {dates.find_field(one.plain_name, one.values) for one in (time, *others)}
+    fields = {dates.find_field(one.plain_name, dates.number_months(one.values)) for one in others}
     is_year = dates.find_field(time.plain_name, time.values) == "year"
     return [*others, time] if is_year and "month" in fields else others
 
