@@ -211,14 +211,18 @@ def test_labels_called_area_are_no_areas():
         assert_has_modes_of(te.eof(regions, 2), regions)
 
 
-@pytest.mark.parametrize("levels", [[1, 2, 3], [2, 3]])
-def test_hybrid_levels_as_cdo_writes_them_have_masses(levels):
+@pytest.mark.parametrize("levels,surface", [([1, 2, 3], "aps"), ([2, 3], "lnsp")])
+def test_hybrid_levels_as_cdo_writes_them_have_masses(levels, surface):
     a, b = np.array([0, 1e4, 5e3, 0]), np.array([0, 0.1, 0.6, 1])
-    attrs = {"standard_name": "hybrid_sigma_pressure", "formula_terms": "ap: hyam b: hybm ps: aps"}
+    attrs = {
+        "standard_name": "hybrid_sigma_pressure",
+        "formula_terms": f"ap: hyam b: hybm ps: {surface}",
+    }
     dataset = xr.Dataset(
         {
             "v": DATA[:, : len(levels)].rename(lat="lev").drop_vars("lev"),
             "aps": xr.full_like(DATA[:, 0].drop_vars("lat"), 9e4),
+            "lnsp": xr.full_like(DATA[:, 0].drop_vars("lat"), np.log(9e4), float),
             "hyai": ("nhyi", a),
             "hybi": ("nhyi", b),
             "hyam": ("nhym", (a[1:] + a[:-1]) / 2),
@@ -250,3 +254,57 @@ def test_absent_areas_and_unused_volumes_are_named():
         te.eof(on_dims(dims, coords, cell_measures="area: areacello"), 1)
     with pytest.warns(te.DataWarning, match="names the volumes volcello"):
         te.eof(DATA.expand_dims(depth=[5, 50]).assign_attrs(cell_measures="volume: volcello"), 1)
+
+
+def centre_of(mapping, x, y, units):
+    coords = {
+        "x": ("x", x + np.arange(20), {"units": units}),
+        "y": ("y", y + np.arange(12), {"units": units}),
+    }
+    data = on_dims(("y", "x"), coords | {"crs": ((), 0, mapping)}, grid_mapping="crs")
+    eofs = te.eof(data, 1, weights=None).eofs
+    return float(eofs.lat[0, 0]), float(eofs.lon[0, 0])
+
+
+def test_a_mapping_is_read_in_the_units_of_its_axes():
+    lambert = {
+        "grid_mapping_name": "lambert_conformal_conic",
+        "standard_parallel": 45.0,
+        "latitude_of_projection_origin": 45.0,
+        "longitude_of_central_meridian": -100.0,
+        "false_easting": 4000.0,
+    }
+    assert centre_of(lambert, 4000.0, 0.0, "km") == pytest.approx((45, -100))
+
+    satellite = {
+        "grid_mapping_name": "geostationary",
+        "perspective_point_height": 35786e3,
+        "sweep_angle_axis": "x",
+        "longitude_of_projection_origin": 0.0,
+        "latitude_of_projection_origin": 0.0,
+    }
+    assert centre_of(satellite, 0.0, 8e4, "microradian") == pytest.approx(
+        centre_of(satellite, 0.0, 0.08, "rad")
+    )
+
+    rotated = {
+        "grid_mapping_name": "rotated_latitude_longitude",
+        "grid_north_pole_latitude": 40.0,
+        "grid_north_pole_longitude": -170.0,
+    }
+    assert centre_of(rotated, 0.0, 0.0, "degrees") == pytest.approx((50, 10))
+
+
+@pytest.mark.parametrize("padding", [0, -999])
+def test_corners_that_only_fill_up_the_list_are_passed_over(padding):
+    dataset = with_corners(lambda north, east: (north, east), as_list=True)
+    padded = dataset.pad(corner=(0, 2), constant_values=padding)
+    assert_weights(te.eof(padded, 1, variable="v"), COSINES)
+
+
+def test_longitudes_may_lie_a_whole_turn_from_their_bounds():
+    dataset = on_dims(
+        ("lat", "lon"), {"lat": LAT[:, 0], "lon": ("lon", LON[0] - 90, {"bounds": "ends"})}
+    ).to_dataset()
+    dataset["ends"] = (("lon", "two"), LON[0][:, None] + [269.5, 270.5])
+    assert_weights(te.eof(dataset, 1, variable="v"), COSINES)

@@ -263,7 +263,7 @@ def _find_unsound_bounds(grid: xr.Dataset, axis: xr.DataArray) -> xr.DataArray:
     offsets = to_degrees(axis, bounds) - centres[:, None]
     if axes.find_axis_kind(axis) == "longitude" or axis.name == "rlon":
         centres = np.unwrap(centres, period=360)
-        offsets = np.where(np.abs(offsets) <= 360, offsets, np.nan)
+        offsets = np.where(np.abs(offsets) <= 720, offsets, np.nan)
         if axis.size > 2:  # or else a cell may truly be that wide
             offsets = (offsets + 180) % 360 - 180
 
@@ -407,6 +407,10 @@ def _compute_irregular_areas(
     from_shapes = None
     if has_corners:
         corners = sphere.to_unit_vectors(to_degrees(lat, lat_corners), to_degrees(lon, lon_corners))
+        if lat.ndim == 1:
+            corners[
+                irregular.find_padding(to_degrees(lat, lat_corners), to_degrees(lon, lon_corners))
+            ] = np.nan
         from_shapes = label(irregular.compute_polygon_areas(corners, points), "the cells' corners")
     elif irregular.is_mesh(points):
         from_shapes = label(irregular.estimate_mesh_areas(points), MESH_SOURCE)

@@ -212,8 +212,9 @@ def has_horizontal_grid(array: xr.DataArray, sample_dims: tuple[str, ...]) -> bo
         return True
     if any(axes.get_attribute(array, key) for key in _HORIZONTAL_ATTRIBUTES):
         return True
-    if axes.find_axis(array, "latitude") is not None:
-        return True
+    lat = axes.find_axis(array, "latitude")
+    if lat is not None:
+        return not all(_NON_HORIZONTAL_NAMES.fullmatch(str(dim).lower()) for dim in lat.dims)
 
     def may_be_horizontal(axis: xr.DataArray) -> bool:
         if "compress" in axis.attrs:

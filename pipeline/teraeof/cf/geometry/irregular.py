@@ -50,6 +50,19 @@ def find_blank_positions(lat: Array, lon: Array) -> Array:
     return is_blank
 
 
+def find_padding(lat: Array, lon: Array) -> Array:
+    """Return which of the cells' corners, in degrees, only fill up a list for a longer polygon.
+
+    They follow the third, and are fill values; or are (0, 0), in more cells than could meet there.
+    """
+    is_origin = (lat == 0) & (lon == 0)
+    is_padding = ~(np.abs(lat) <= 180 - _POLAR_LATITUDE) | (
+        is_origin & (is_origin.sum() > 2 * _MAX_COPIES)
+    )
+    is_padding[..., :3] = False
+    return np.logical_and.accumulate(is_padding[..., ::-1], axis=-1)[..., ::-1]
+
+
 def is_mesh(points: Array) -> bool:
     """Return whether some points are a mesh of rows and columns."""
     return points.ndim == 3 and min(points.shape[:2]) > 1 and sphere.is_mesh(points)

@@ -15,6 +15,8 @@ from teraeof.cf import axes, units
 
 _MAX_PLACED_CELLS = 50_000_000  # whose positions take about a minute, and 800 MB
 _MADE_FROM_MAPPING = "computed from the grid mapping"
+_RADIANS_PER_UNIT = {"rad": 1.0, "microrad": 1e-6, "urad": 1e-6, "deg": np.pi / 180}
+_MAX_SCALE_RATIO = 3  # between neighbouring cells, at the edge of the globe as a satellite sees it
 _GEOGRAPHIC_WKT = ("GEOGCS", "GEOGCRS")
 
 
@@ -95,21 +97,30 @@ def _find_projected_axes(labelled: xr.DataArray | xr.Dataset) -> _ProjectedAxes 
 
     import pyproj
 
-    attrs = labelled[names[0]].attrs
-    try:
-        crs = pyproj.CRS.from_cf(dict(attrs))
-    except (pyproj.exceptions.CRSError, KeyError, ValueError, TypeError):
-        return None
-    if not crs.is_projected:
-        return None
-
+    attrs = dict(labelled[names[0]].attrs)
     stated_units = axes.get_attribute(x, "units")
     to_metres = units.find_conversion(stated_units, "m") if stated_units else None
-    scale = 1.0  # without units, as in a GeoTIFF, they are the projection's own
-    if stated_units.startswith("rad"):  # a geostationary satellite's angles of scan
-        scale = float(attrs.get("perspective_point_height", 1))
+    if to_metres is not None:  # CF has the false origin in the axes' units, and pyproj in metres
+        for key in attrs.keys() & {"false_easting", "false_northing"}:
+            attrs[key] = float(attrs[key]) * to_metres.scale
+    try:
+        crs = pyproj.CRS.from_cf(attrs)
+    except (pyproj.exceptions.CRSError, KeyError, ValueError, TypeError):
+        return None
+
+    angle = next((one for one in _RADIANS_PER_UNIT if stated_units.lower().startswith(one)), None)
+    if attrs.get("grid_mapping_name") == "rotated_latitude_longitude":
+        scale = np.rad2deg(_RADIANS_PER_UNIT[angle or "deg"])
+    elif not crs.is_projected:
+        return None
     elif to_metres is not None:
         scale = to_metres.scale / crs.axis_info[0].unit_conversion_factor
+    elif angle and "perspective_point_height" in attrs:  # a satellite's angles of scan
+        scale = _RADIANS_PER_UNIT[angle] * float(attrs["perspective_point_height"])
+    elif stated_units:
+        return None
+    else:  # as in a GeoTIFF, they are the projection's own
+        scale = 1.0
     return _ProjectedAxes(x.astype(float) * scale, y.astype(float) * scale, crs)
 
 
@@ -118,7 +129,11 @@ def _unproject(projected: _ProjectedAxes) -> tuple[Array, Array]:
     import pyproj
 
     x, y = np.meshgrid(projected.x.values, projected.y.values)
-    lon, lat = pyproj.Proj(projected.crs)(x, y, inverse=True)
+    crs = projected.crs
+    if crs.is_projected:
+        lon, lat = pyproj.Proj(crs)(x, y, inverse=True)
+    else:  # it has a rotated pole
+        lon, lat = pyproj.Transformer.from_crs(crs, crs.source_crs, always_xy=True).transform(x, y)
     is_on_globe = np.isfinite(lon) & np.isfinite(lat)
     return np.where(is_on_globe, lon, np.nan), np.where(is_on_globe, lat, np.nan)
 
@@ -129,11 +144,20 @@ def compute_area_scales(grid: xr.Dataset, lat: xr.DataArray, lon: xr.DataArray) 
     Return None if the grid's projection cannot be read.
     """
     projected = _find_projected_axes(grid)
-    if projected is None:
+    if projected is None or not projected.crs.is_projected:
         return None
 
     import pyproj
 
     magnification = pyproj.Proj(projected.crs).get_factors(lon.values, lat.values).areal_scale
     is_known = np.isfinite(magnification) & (magnification > 0)
-    return np.divide(1, magnification, out=np.zeros(lat.shape), where=is_known)
+    scales = np.divide(1, magnification, out=np.zeros(lat.shape), where=is_known)
+    if is_known.all():
+        return scales
+
+    from scipy.ndimage import minimum_filter
+
+    # The scale grows without limit toward the globe's edge, faster than a centre shows.
+    return np.minimum(
+        scales, _MAX_SCALE_RATIO * minimum_filter(np.where(is_known, scales, np.inf), 3)
+    )

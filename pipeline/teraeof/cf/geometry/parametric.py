@@ -186,6 +186,8 @@ def compute_layers(
     if formula is None:
         raise _formula_error(levels, lacking=None)
     stored_terms = _get_stored_terms(grid, levels)
+    if _parse_formula_terms(levels).get("ps", "").lower() == "lnsp":  # ECMWF's ln(ps / 1 Pa)
+        stored_terms["ps"] = _undo_logarithm(stored_terms["ps"], sample_dims)
     means = {term: _average_in_time(stored, sample_dims) for term, stored in stored_terms.items()}
     terms = {term: mean.astype(float) * _find_scale(mean, means) for term, mean in means.items()}
     if "eta" in _parse_formula_terms(levels) and "eta" not in terms:
@@ -211,6 +213,12 @@ def compute_layers(
         limits = _get_column_limits(levels, terms)
         thickness = _estimate_thickness(centres.transpose(level_dim, ...), limits)
     return xr.DataArray(centres), xr.DataArray(thickness)
+
+
+def _undo_logarithm(log_pressure: xr.Variable, sample_dims: tuple[str, ...]) -> xr.Variable:
+    """Return the mean surface pressure from its logarithm, which lies on a level of its own."""
+    mean = _average_in_time(log_pressure, sample_dims).squeeze()
+    return xr.Variable(mean.dims, np.exp(mean.values.astype(float)), {"units": "Pa"})
 
 
 def _get_stored_terms(grid: xr.Dataset, levels: xr.DataArray) -> dict[str, xr.Variable]:

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from teraeof.cf import axes
-from teraeof.cf.geometry import areas, irregular, sphere
+from teraeof.cf.geometry import areas, irregular, mappings, sphere
 
 # Stated areas may be smaller than the spacing implies, as on a coast. So the ratio of the two is
 # taken to be usual at its upper quartile.
@@ -24,6 +24,8 @@ def find_oversized_cells(grid: xr.Dataset, stated: areas.Areas) -> xr.DataArray 
     lon = axes.find_axis(grid, "longitude")
     from_centres = (areas.LATITUDES_SOURCE, areas.MESH_SOURCE, areas.VORONOI_SOURCE)
     if lat is None or lon is None or stated.source in from_centres:
+        return None
+    if mappings.is_made_from_mapping(lat) and not grid.attrs.get("cell_measures"):
         return None
     dims = tuple(dict.fromkeys((*lat.dims, *lon.dims)))
     if set(dims) != {dim for factor in stated.factors for dim in factor.dims}:
