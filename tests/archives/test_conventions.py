@@ -62,8 +62,18 @@ def test_flags_that_come_and_go_are_named_with_the_gaps():
 
 def test_a_field_of_nothing_but_flags_is_analysed_with_a_warning():
     snow = (DATA > 0.5).astype("i1").assign_attrs(flag_values=[0, 1])
-    with pytest.warns(te.DataWarning, match="only its flag_values, 0, 1"):
+    with pytest.warns(te.DataWarning, match="only of its flag_values, 0, 1"):
         assert_has_modes_of(te.eof(snow, 2, weights=None), snow)
+
+    means = snow.coarsen(time=2).mean(keep_attrs=True)
+    with pytest.warns(te.DataWarning, match="only of its flag_values"):
+        assert_has_modes_of(te.eof(means, 2, weights=None), means)
+
+
+def test_flags_whose_scale_xarray_has_dropped_are_named():
+    unpacked = xr.decode_cf(sea_ice().to_dataset()).sst.drop_encoding()
+    with pytest.warns(te.DataWarning, match="lost their scale_factor, so 1.008"):
+        te.eof(unpacked, 2)
 
 
 MOVING = (DATA.dims, 50 + DATA.values, {"units": "degrees_north"})

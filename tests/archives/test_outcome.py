@@ -146,6 +146,8 @@ def test_one_variable_in_far_smaller_units():
     both = {"t": DATA, "p": (100 * DATA).assign_attrs(units="Pa")}
     assert "p has 99.99% of the variance" in find_complaints(both)
     assert find_complaints(both, weights=te.weights.area() * te.weights.equal_variance()) == ""
+    three = both | {"z": (90 * DATA).assign_attrs(units="m2 s-2")}
+    assert "t has 0.01% of the variance" in find_complaints(three)
 
 
 def test_the_checks_read_nothing(tmp_path):
@@ -195,6 +197,19 @@ def test_rain_sea_ice_and_an_eruption_raise_no_doubt(make, seeds):
     assert {seed: text for seed, text in complaints.items() if text} == {}
 
 
+def test_a_spike_that_dies_away_at_once_raises_no_doubt():
+    veil = np.zeros(48)
+    veil[20:23] = [120, 50, 15]
+    assert find_complaints(field(48, spreads=[0.1], noise=0.1) + veil[:, None, None]) == ""
+
+
+def test_cells_that_are_always_at_a_cap_get_only_a_warning():
+    snow = abs(DATA - 280) / 50
+    snow[:, :2, :3] = 10
+    with pytest.warns(te.DataWarning, match="holds the value 10 "):
+        te.eof(snow, 2)
+
+
 @given(st.lists(st.integers(1, 47), max_size=6, unique=True), st.sampled_from([-1000.0, 0.0, None]))
 def test_the_verdict_on_far_values_does_not_depend_on_the_chunks(cuts, flag):
     values = DATA.values.reshape(48, -1).copy()
@@ -203,6 +218,6 @@ def test_the_verdict_on_far_values_does_not_depend_on_the_chunks(cuts, flag):
     total = extremes.Extremes()
     for piece in np.split(values, sorted(cuts)):
         total += extremes.find_extremes(piece)[0]
-    complaints = find_complaints(None, lambda *_: total.check("v"))
+    complaints = find_complaints(None, lambda *_: total.check("v", 48))
     assert ("245 in all" in complaints) == (flag is not None)
     assert ("undeclared fill value" in complaints) == bool(flag)

@@ -27,7 +27,7 @@ _OUTERMOST = 2  # so many of a sample's distinct values at each end may be flags
 
 # How far from the ordinary values a suspect may lie, in multiples of their range.
 _MAX_DISTANCE = 2  # beyond this a usual fill value is refused, and a repeated one is warned of
-_MAX_DISTANCE_OF_REPEATED_VALUE = 10  # beyond this that is refused too, unless it is zero
+_MAX_DISTANCE_OF_REPEATED_VALUE = 10  # beyond this that is refused too, unless it may be true
 _MAX_DISTANCE_OF_HUGE_VALUE = 1000
 _MIN_REPEATS = 3
 _MIN_ORDINARY_VALUES = 50  # fewer do not show their range
@@ -97,12 +97,15 @@ class Extremes:
         return extremes
 
     def check(
-        self, name: str, describe_place: Callable[[Any], str] | None = None, warns: bool = True
+        self,
+        name: str,
+        n_samples: int | None = None,
+        describe_place: Callable[[Any], str] | None = None,
     ) -> None:
         """Raise if the variable ``name`` has infinite values, or what must be a fill value.
 
-        If it has what may be one, and ``warns``, issue a warning. ``describe_place`` turns a
-        suspect's place into words.
+        If these are the values of all its ``n_samples``, also warn of what may be one.
+        ``describe_place`` turns a suspect's place into words.
         """
         for value in self.suspects:
             if np.isinf(value):
@@ -120,9 +123,13 @@ class Extremes:
                 is_certain = distance > _MAX_DISTANCE_OF_HUGE_VALUE
             else:
                 is_certain = _is_known_fill(value)
-            # Zeros may be true, as on the land of an ocean model.
-            is_certain |= is_repeated and value != 0 and distance > _MAX_DISTANCE_OF_REPEATED_VALUE
-            if not is_certain and not (is_repeated and warns):
+            # Zeros may be true, as on the land of an ocean model. So may a cap that some cells are
+            # always at, as snow is on glaciers.
+            comes_and_goes = n_samples is not None and suspect.repeats % n_samples > 0
+            may_be_true = value == 0 or (value > 0 and not comes_and_goes)
+            is_very_far = distance > _MAX_DISTANCE_OF_REPEATED_VALUE
+            is_certain |= is_repeated and is_very_far and not may_be_true
+            if not is_certain and not (is_repeated and n_samples):
                 continue
 
             text = _format_value(value)

@@ -3,6 +3,7 @@
 A packed variable stores codes, and its values are ``code * scale_factor + add_offset``.
 """
 
+import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -132,13 +133,14 @@ def _get_declared_ends(attrs: Mapping[Any, Any]) -> list[Any]:
 def parse_numbers(attribute: Any) -> Array:
     """Return the numbers in an attribute; an empty array if it has none.
 
-    Some writers give them as text, such as "[0, 100]", or "-99.9f" with a suffix for float32.
+    Some writers give them as text, such as "[0, 100]", or "-99.9f" with a suffix for its type.
     """
     try:
         if isinstance(attribute, str):
             words = attribute.strip("[]() ").replace(",", " ").split()
+            words = [re.sub(r"(?<=[\d.])(U?[BbsLf]|U)$", "", word) for word in words]
             are_integers = all(word.lstrip("+-").isdigit() for word in words)
-            return np.array([word.rstrip("f") for word in words], int if are_integers else float)
+            return np.array(words, int if are_integers else float)
         numbers = np.ravel(attribute)
     except (ValueError, TypeError):
         return np.empty(0)

@@ -35,9 +35,10 @@ _MIN_GAP_OF_INTERMITTENT_CELLS = 400  # one storm may give a cell most of its va
 _MIN_SHARE_OF_CELLS = 0.2
 _MIN_OVERSIZED_SHARE = 0.02  # of the weight
 
-_DATES_PER_FEW = 8
+_DATES_PER_FEW = 4
 _MIN_DATES = 16
 _MIN_GAP_OF_DATES = 8  # in the PC's distance from its median
+_MIN_EVENNESS = 0.75  # of the odd dates: their median distance over their largest
 _MIN_SHARE_OF_MODE = 0.5
 
 _MAX_SHARE_OF_VARIABLE = 0.995
@@ -265,12 +266,31 @@ def _check_variables(surveyed: Surveyed, variances: Array) -> None:
     share = variances.max() / variances.sum()
     if share > (_MAX_SHARE_IN_OTHER_UNITS if have_other_units else _MAX_SHARE_OF_VARIABLE):
         name = parts[int(variances.argmax())].name
-        warn(
-            f"{name} has {share:.2%} of the variance, so the other variables have no say in the "
-            "modes. That is usual where their units differ. To give each the same say, pass "
-            "weights=te.weights.area() * te.weights.equal_variance() "
-            "(--weights area,equal-variance)."
-        )
+        finding = f"{name} has {share:.2%} of the variance, so the other variables have"
+    elif have_other_units and variances.min() < (1 - _MAX_SHARE_OF_VARIABLE) * variances.max():
+        name = parts[int(variances.argmin())].name
+        finding = f"{name} has {variances.min() / variances.sum():.2%} of the variance, and so has"
+    else:
+        return
+    warn(
+        f"{finding} no say in the modes. That is usual where units differ. To give each the same "
+        "say, pass weights=te.weights.area() * te.weights.equal_variance() "
+        "(--weights area,equal-variance)."
+    )
+
+
+def _count_odd_dates(distances: Array) -> int:
+    """Return how many dates stand above a gap, about equally far out; 0 if none do.
+
+    ``distances`` are those of a PC from its median, in descending order. Unlike the dates of a
+    faulty file, those of an eruption die away. Several equal ones need a smaller gap than one.
+    """
+    max_count = len(distances) // _DATES_PER_FEW
+    for min_gap, min_count in ((_MIN_GAP_OF_DATES, 1), (_MIN_GAP_OF_DATES / 2, 3)):
+        count = _count_above_gap(distances, max_count, min_gap)
+        if count >= min_count and np.median(distances[:count]) > _MIN_EVENNESS * distances[0]:
+            return count
+    return 0
 
 
 def _check_dates(anomalies: Anomalies, pcs: Array) -> None:
@@ -287,7 +307,7 @@ def _check_dates(anomalies: Anomalies, pcs: Array) -> None:
 
     distances = np.abs(series - np.median(series))
     order = np.argsort(-distances, kind="stable")
-    count = _count_above_gap(distances[order], len(rows) // _DATES_PER_FEW, _MIN_GAP_OF_DATES)
+    count = _count_odd_dates(distances[order])
     if count:
         first, last = (
             describe_sample(anomalies.field, rows[end(order[:count])]) for end in (min, max)

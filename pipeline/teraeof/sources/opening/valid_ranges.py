@@ -10,12 +10,15 @@ from dataclasses import replace
 import numpy as np
 
 from teraeof.arrays import Array
+from teraeof.cf.missing import Flags
 from teraeof.sources.field import Part
 
 # The values outside a range are taken for flags, such as "land" or "ice", if there are at most so
 # many different ones, and they occur at least so often each, on average.
 _MAX_FLAGS = 8
 _MIN_REPEATS_PER_FLAG = 4
+
+_USUAL_SCALES = (0.1, 0.01, 0.004, 0.001, 0.0001)  # of packed values
 
 # Values look like anomalies if their mean is near zero, and the excluded value nearest to zero is
 # no outlier. Both limits are in standard deviations.
@@ -53,12 +56,30 @@ def verify_flags(part: Part) -> Part:
     values = part.sample_values()
     is_flag = flags.marks(values)
     # A lone flag, such as for land, may well fill all the chunks that were read.
-    if not is_flag.all() or len(np.unique(values)) < 2:
-        return replace(part, declared=replace(part.declared, has_flag_values=bool(is_flag.any())))
-    return replace(part, declared=replace(part.declared, flags=None)).with_note(
-        f"{part.name} seems to hold only its flag_values, {flags}. Those are classes, and are "
-        "analysed as if they were amounts. To mask them, pass valid_range='apply' (--valid-range)."
+    has_only_flags = is_flag.all() and len(np.unique(values)) > 1
+    # Means and anomalies of classes 0, 1, ... keep the attribute, and their 0s and 1s are data.
+    counts_classes = len(flags.values) > 1 and sorted(flags.values) == list(
+        range(len(flags.values))
     )
+    if has_only_flags or (counts_classes and (values % 1).any()):
+        return replace(part, declared=replace(part.declared, flags=None)).with_note(
+            f"{part.name} seems to be made only of its flag_values, {flags}. Those are classes, "
+            "and are analysed as if they were amounts. To mask them, pass valid_range='apply' "
+            "(--valid-range)."
+        )
+
+    part = replace(part, declared=replace(part.declared, has_flag_values=bool(is_flag.any())))
+    if is_flag.any() or part.array.encoding or not values.size:
+        return part
+    # Arithmetic in xarray, and ``where``, drop the scale that the flags were packed with.
+    for scale in _USUAL_SCALES:
+        scaled = Flags(tuple(scale * value for value in flags.values), step=scale)
+        if scaled.marks(values.max(keepdims=True)).any() and (values == values.max()).sum() > 2:
+            return part.with_note(
+                f"The flag_values of {part.name} seem to have lost their scale_factor, so {scaled} "
+                "are analysed as data. Pass the path, or mask them with where."
+            )
+    return part
 
 
 def _is_range_wrong(part: Part, values: Array, excluded: Array) -> bool:
