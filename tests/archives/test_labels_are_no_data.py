@@ -31,7 +31,7 @@ TABLES = {
     ),
     "in three columns": (beside(year=DATES.year, month=DATES.month, day=DATES.day), DATES),
     "day first": (beside(DD=DATES.day, MM=DATES.month, YYYY=DATES.year), DATES),
-    "day of the year": (beside(year=DATES.year, doy=DATES.dayofyear), DATES),
+    "day of the year": (beside(year=DATES.year, doy=DATES.day_of_year), DATES),
     "twice": (beside(year=DATES.year, date=DATES, month=DATES.month), DATES),
     "with hours": (beside(date=DATES, hour=6), DATES + pd.Timedelta("6h")),
     "counted": (beside(n=1 + np.arange(24), date=DATES.strftime("%Y%m%d").astype(int)), DATES),

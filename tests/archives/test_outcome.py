@@ -111,6 +111,20 @@ def test_dates_in_other_units(layout):
     assert "from 3 dates, from 2001-09-01 to 2001-11-01" in find_complaints(wrong)
 
 
+@pytest.mark.parametrize(
+    "dates,detrend,words",
+    [
+        (slice(24, 48), False, "24 dates, from 2002-01-01 to 2003-12-01"),
+        (slice(0, 20), False, "20 dates, from 2000-01-01"),
+        (slice(30, 42), True, "12 dates, from 2002-07-01"),
+    ],
+)
+def test_a_long_run_of_dates_in_other_units(dates, detrend, words):
+    wrong = DATA.copy()
+    wrong[dates] -= 273.15
+    assert words in find_complaints(wrong, detrend=detrend)
+
+
 def test_a_few_faulty_cells(layout):
     wrong = DATA.copy()
     wrong[:, 4, 5:7] += 100 * np.random.default_rng(0).standard_normal((48, 2)) * [1, 0.7]

@@ -307,15 +307,40 @@ def _check_dates(anomalies: Anomalies, pcs: Array) -> None:
 
     distances = np.abs(series - np.median(series))
     order = np.argsort(-distances, kind="stable")
-    count = _count_odd_dates(distances[order])
-    if count:
-        first, last = (
-            describe_sample(anomalies.field, rows[end(order[:count])]) for end in (min, max)
-        )
-        dates = f"one date, {first}" if count == 1 else f"{count:,} dates, from {first} to {last}"
-        warn(
-            f"Mode 1 has {min(share, 1):.0%} of the variance, and nearly all of it comes from "
-            f"{dates}. That is usual of a file in other units, one that was cut short, or maps "
-            "that were never written. Look at those maps; select= or missing_value= can leave "
-            "them out."
-        )
+    odd = order[: _count_odd_dates(distances[order])]
+    if not odd.size and len(anomalies.field.sample_dims) == 1:
+        odd = _find_shifted_dates(series)
+    if not odd.size:
+        return
+
+    first = describe_sample(anomalies.field, rows[odd.min()])
+    last = describe_sample(anomalies.field, rows[odd.max()])
+    dates = f"one date, {first}" if odd.size == 1 else f"{odd.size:,} dates, from {first} to {last}"
+    warn(
+        f"Mode 1 has {min(share, 1):.0%} of the variance, and nearly all of it comes from {dates}. "
+        "That is usual of a file in other units, one that was cut short, or maps that were never "
+        "written. Look at those maps; select= or missing_value= can leave them out."
+    )
+
+
+def _find_shifted_dates(series: Array) -> Array:
+    """Return a run of dates that a series jumps to, and jumps back from or stays at; or none.
+
+    This finds a long run, and one that a trend has been fitted through.
+    """
+    steps = np.diff(series)
+    order = np.argsort(-np.abs(steps), kind="stable")
+    n_jumps = _count_above_gap(np.abs(steps[order]), max_count=2, min_gap=_MIN_GAP_OF_DATES)
+    jumps = np.sort(order[:n_jumps])
+    if not n_jumps:
+        return jumps
+
+    start = jumps[0] + 1
+    if n_jumps == 2:
+        shift_back = -steps[jumps[1]]
+        run = np.arange(start, jumps[1] + 1)
+    else:  # after an eruption, the series would sink back by degrees
+        shift_back = np.median(series[start:]) - series[start - 1]
+        run = np.arange(start, len(series)) if 2 * start >= len(series) else np.arange(start)
+    is_even = _MIN_EVENNESS < shift_back / steps[jumps[0]] < 1 / _MIN_EVENNESS
+    return run if is_even else run[:0]

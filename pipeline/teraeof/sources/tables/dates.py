@@ -131,7 +131,7 @@ def find_short_field(name: str, values: Array, times: Array, found: Collection[s
     if times.dtype.kind != "M":
         return None
     index = pd.DatetimeIndex(times)
-    parts = {"month": index.month, "day": index.day, "day of year": index.dayofyear}
+    parts = {"month": index.month, "day": index.day, "day of year": index.day_of_year}
     return next((one for one in fields if np.array_equal(parts.get(one, index.hour), values)), None)
 
 
