@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 import teraeof as te
-from samples import assert_has_modes_of, field, write_files, write_zarr
+from samples import assert_has_modes_of, field, slow, write_files, write_zarr
 
 DATA = field(48, (6, 10))
 OTHER = field(48, (6, 10), spreads=[3, 2.5, 1], seed=1)
@@ -26,7 +26,7 @@ def on_a_store(folder):
 
 
 @pytest.mark.parametrize("name", ["wrfout_d01_{}", "3B-MO.{}.HDF5", "{}.nc3", "model.{}"])
-@pytest.mark.parametrize("place", [str, on_a_store])
+@pytest.mark.parametrize("place", [str, slow(on_a_store)])
 def test_netcdf_files_under_any_name(name, place, tmp_path):
     write_files(tmp_path, {name.format(key[:4]): year for key, year in YEARS.items()})
     (tmp_path / "namelist.input").write_text("&time_control")
@@ -147,7 +147,7 @@ def test_a_newest_version_that_lacks_files_is_named(tmp_path):
         ("b.e11.B20TR.f09.00{0}.cam.h0.TS.{1}.nc", "b.e11.BRCP85.f09.00{0}.cam.h0.TS.{1}.nc"),
     ],
 )
-def test_members_pool_however_their_files_are_cut(names, unsharded_layout, tmp_path):
+def test_members_pool_however_their_files_are_cut(names, tmp_path):
     for member, (run, cut) in enumerate([(DATA, 12), (OTHER, 30)], start=1):
         pieces = {names[0].format(member, 200001): run[:cut]}
         write_files(tmp_path, pieces | {names[1].format(member, 200100 + cut): run[cut:]})
@@ -225,6 +225,7 @@ def test_conventions_may_change_midway(change, tmp_path):
     np.testing.assert_array_equal(result.pcs.time, DATA.time)
 
 
+@pytest.mark.slow
 def test_workers_read_files_of_mixed_conventions(client, tmp_path):
     write_files(tmp_path, {"a.nc": DATA[:12], "b.nc": CONVENTIONS["valid_time"](DATA[12:, ::-1])})
     assert_has_modes_of(fit(tmp_path, solver="krylov"), DATA)

@@ -66,7 +66,7 @@ UNFINISHED = {
 }
 
 
-@pytest.mark.parametrize("in_folder", [False, True])
+@pytest.mark.parametrize("in_folder", [False, slow(True)])
 @pytest.mark.parametrize("form", UNFINISHED)
 def test_unwritten_maps_are_missing(form, in_folder, tmp_path):
     settings = dict(UNFINISHED[form])

@@ -200,7 +200,7 @@ def eruption(rng, shape):
 
 
 @pytest.mark.parametrize("make", [rain, sea_ice, eruption])
-@pytest.mark.parametrize("seeds", [range(6), slow(range(6, 150))])
+@pytest.mark.parametrize("seeds", [range(2), slow(range(2, 150))])
 def test_rain_sea_ice_and_an_eruption_raise_no_doubt(make, seeds):
     complaints = {}
     for seed in seeds:

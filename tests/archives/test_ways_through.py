@@ -62,6 +62,7 @@ def test_a_function_that_computes_reads_nothing_until_the_fit(form, tmp_path):
     np.testing.assert_allclose(result.project(source), result.pcs, atol=1e-2)
 
 
+@pytest.mark.slow
 def test_workers_run_the_functions_arithmetic(client, tmp_path):
     assert_has_modes_of(fit(write_halves(tmp_path), preprocess=square), square(DATA))
 
@@ -146,6 +147,7 @@ ODD_FILES = {
 
 
 @pytest.mark.parametrize("kind", ODD_FILES)
+@pytest.mark.slow
 def test_the_remedy_that_a_refusal_names_works(kind, tmp_path):
     odd, remedy = ODD_FILES[kind]
     write_files(tmp_path, {"a.nc": DATA[:24], "b.nc": odd[:12], "c.nc": DATA[36:]})
@@ -239,6 +241,7 @@ def test_the_datas_own_positions_choose_the_point_and_blank_ones_are_replaced():
         )
 
 
+@pytest.mark.slow
 def test_an_unstructured_grid_in_radians_from_the_command_line(tmp_path, capsys):
     cells = xr.DataArray(DATA.values.reshape(48, 60), {"time": DATA.time}, ("time", "ncells"), "t")
     cells.to_netcdf(tmp_path / "icon.nc")

@@ -74,7 +74,7 @@ def test_only_the_chunks_in_use_are_judged(layout, opening, tmp_path):
     assert_same_modes(te.eof(array.isel(time=slice(30)), 2), te.eof(written, 2), 1e-4)
 
 
-@pytest.mark.filterwarnings("ignore:v holds the value 0")
+@pytest.mark.filterwarnings("ignore:(v holds the value 0|Mode 1 has)")
 def test_true_zeros_have_a_way_through_everywhere(tmp_path):
     path = write_first_rows(tmp_path, 35, "chunks")
     dry = VALUES.copy()
