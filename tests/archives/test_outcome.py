@@ -217,6 +217,11 @@ def test_a_spike_that_dies_away_at_once_raises_no_doubt():
     assert find_complaints(field(48, spreads=[0.1], noise=0.1) + veil[:, None, None]) == ""
 
 
+def test_the_logarithm_of_zeros_raises_no_doubt():
+    amounts = DATA.where(DATA > 278, 0)
+    assert find_complaints(amounts, log=True, log_offset=1e-10) == ""
+
+
 def test_cells_that_are_always_at_a_cap_get_only_a_warning():
     snow = abs(DATA - 280) / 50
     snow[:, :2, :3] = 10
@@ -232,6 +237,6 @@ def test_the_verdict_on_far_values_does_not_depend_on_the_chunks(cuts, flag):
     total = extremes.Extremes()
     for piece in np.split(values, sorted(cuts)):
         total += extremes.find_extremes(piece)[0]
-    complaints = find_complaints(None, lambda *_: total.check("v", 48))
+    complaints = find_complaints(None, lambda *_: total.check("v"))
     assert ("245 in all" in complaints) == (flag is not None)
     assert ("undeclared fill value" in complaints) == bool(flag)

@@ -27,8 +27,10 @@ _OUTERMOST = 2  # so many of a sample's distinct values at each end may be flags
 
 # How far from the ordinary values a suspect may lie, in multiples of their range.
 _MAX_DISTANCE = 2  # beyond this a usual fill value is refused, and a repeated one is warned of
-_MAX_DISTANCE_OF_REPEATED_VALUE = 10  # beyond this that is refused too, unless it may be true
+_MAX_DISTANCE_OF_REPEATED_VALUE = 10  # beyond this that is refused too, if it is round and negative
 _MAX_DISTANCE_OF_HUGE_VALUE = 1000
+_MAX_FILL_DIGITS = 4  # that a round number has
+_FLOAT32_ROUNDING = 1e-7
 _MIN_REPEATS = 3
 _MIN_ORDINARY_VALUES = 50  # fewer do not show their range
 
@@ -99,13 +101,13 @@ class Extremes:
     def check(
         self,
         name: str,
-        n_samples: int | None = None,
+        warns: bool = True,
         describe_place: Callable[[Any], str] | None = None,
     ) -> None:
         """Raise if the variable ``name`` has infinite values, or what must be a fill value.
 
-        If these are the values of all its ``n_samples``, also warn of what may be one.
-        ``describe_place`` turns a suspect's place into words.
+        If it ``warns``, also warn of what may be one. ``describe_place`` turns a suspect's place
+        into words.
         """
         for value in self.suspects:
             if np.isinf(value):
@@ -123,13 +125,13 @@ class Extremes:
                 is_certain = distance > _MAX_DISTANCE_OF_HUGE_VALUE
             else:
                 is_certain = _is_known_fill(value)
-            # Zeros may be true, as on the land of an ocean model. So may a cap that some cells are
-            # always at, as snow is on glaciers.
-            comes_and_goes = n_samples is not None and suspect.repeats % n_samples > 0
-            may_be_true = value == 0 or (value > 0 and not comes_and_goes)
+            # Other values may be true: a model's zeros on land, a cap, or the logarithm of a floor.
+            is_round_and_negative = value < 0 and math.isclose(
+                value, float(f"{value:.{_MAX_FILL_DIGITS}g}"), rel_tol=_FLOAT32_ROUNDING
+            )
             is_very_far = distance > _MAX_DISTANCE_OF_REPEATED_VALUE
-            is_certain |= is_repeated and is_very_far and not may_be_true
-            if not is_certain and not (is_repeated and n_samples):
+            is_certain |= is_repeated and is_very_far and is_round_and_negative
+            if not is_certain and not (is_repeated and warns):
                 continue
 
             text = _format_value(value)

@@ -77,10 +77,10 @@ def _check_values(passes: Passes, sums: PassSums) -> None:
             f"{bad_weights} entry weights are negative or infinite where there are "
             "data. Use 0 to leave an entry out."
         )
-    n_samples = max(1, int(np.count_nonzero(sums.by_row)))  # that have any values
     for number, part in enumerate(passes.field.parts):
         extremes = sums.totals.get((_EXTREMES, number), Extremes())
-        extremes.check(part.name, n_samples, partial(_describe_place, passes))
+        is_as_stored = part.unreduced is None  # or else the user could not name the value
+        extremes.check(part.name, is_as_stored, partial(_describe_place, passes))
 
 
 def _describe_place(passes: Passes, place: tuple[int, int, int]) -> str:

@@ -167,7 +167,7 @@ def sums_by_sample(
     )
     for index, part in enumerate(field.parts):
         # Extreme values betray infinities and fill values that were not declared.
-        sums.totals.get(index, Extremes()).check(part.name, field.n)
+        sums.totals.get(index, Extremes()).check(part.name, warns=part.unreduced is None)
     return sums.by_row
 
 

@@ -125,7 +125,7 @@ class CheckedSource:
 
     def check_values(self) -> None:
         """Raise if any value read so far is infinite, or looks like a fill value."""
-        self._extremes.check(self._name)
+        self._extremes.check(self._name, warns=False)  # a task sees too little to raise doubts
 
     def take_masked_count(self) -> int:
         """Return how many values attributes such as valid_range have masked since the last call."""
