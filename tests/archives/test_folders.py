@@ -335,6 +335,10 @@ def test_a_mirror_that_followed_the_links_is_one_version(tmp_path):
 
 
 def test_older_folders_still_give_what_is_named_and_other_variables(tmp_path):
+    dated = {"v20000101/tas_2000.nc": DATA[:24], "v20020101/tas_2002.nc": DATA[24:]}
+    assert_has_modes_of(fit(write_files(tmp_path / "by date", dated)), DATA)
+
+    tmp_path /= "r1i1p1f1"
     files = {"v20190101/tas_2000.nc": DATA[:24], "v20200101/tas_2002.nc": DATA[24:]}
     write_files(tmp_path, files | {"v20190101/ua.nc": OTHER.rename("ua")})
     assert_has_modes_of(fit([tmp_path / name for name in files]), DATA)

@@ -1,6 +1,5 @@
 """Joining files that do not simply follow each other in time, such as tiles of one grid."""
 
-from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
 
@@ -76,17 +75,27 @@ def _check_all_are_used(combined: xr.Dataset, pieces: Mapping[str, xr.Dataset]) 
         if sum(array.size for array in holders.values()) <= combined[field].size:
             continue
 
-        names_by_labels = defaultdict(list)
-        for name, array in holders.items():
-            ends = [(len(index), index[0], index[-1]) for index in array.indexes.values()]
-            names_by_labels[repr(ends)].append(name)
-        twins = max(names_by_labels.values(), key=len)
-        if len(twins) < 2:
-            twins = list(holders)
+        twins = _find_twins(holders, in_time_only=False) or _find_twins(holders, in_time_only=True)
         raise InputError(
-            f"{twins[0]} and {twins[1]} both hold {field} for the same dates, but are not members "
-            "on one grid, nor tiles of one. Name only the files of one grid, model and member."
+            f"{' and '.join(twins) or 'Some files'} both hold {field} for the same dates, but are "
+            "not members on one grid, nor tiles of one. Name only the files of one grid, model and "
+            "member."
         )
+
+
+def _find_twins(arrays: Mapping[str, xr.DataArray], in_time_only: bool) -> list[str]:
+    """Return the first two files whose axes have the same lengths and ends, or nothing."""
+    names_by_ends: dict[str, str] = {}
+    for name, array in arrays.items():
+        ends = [
+            (len(index), index[0], index[-1])
+            for dim, index in array.indexes.items()
+            if not in_time_only or axes.find_axis_kind(array[dim]) == "time"
+        ]
+        first = names_by_ends.setdefault(repr(ends), name)
+        if first != name:
+            return [first, name]
+    return []
 
 
 def _convert_units(file_name: str, dataset: xr.Dataset, first: xr.Dataset) -> xr.Dataset:

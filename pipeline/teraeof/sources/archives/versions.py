@@ -6,7 +6,7 @@ into ``files/d20190308``, and ``latest`` is a link to the newest folder.
 
 import os
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Hashable
 from typing import NamedTuple
 
@@ -35,7 +35,8 @@ def drop_old_versions_and_links(
     A file that the user has ``named`` gives way only to a newer one of the same name. If the files
     are ``dated_by_name``, paths that end in different names count as different files.
     """
-    versions = {file: version for file in files if (version := _find_version(file.path))}
+    in_folders = {file: version for file in files if (version := _find_version(file.path))}
+    versions = _keep_true_versions(in_folders)
     newest: dict[tuple[str, ...], int] = {}
     for version in versions.values():
         newest[version.dataset] = max(version.number, newest.get(version.dataset, 0))
@@ -44,7 +45,7 @@ def drop_old_versions_and_links(
     old -= named.intersection(unreplaced)
 
     paths_by_content = defaultdict(list)
-    originals = _find_originals_of_copies(files, versions)
+    originals = _find_originals_of_copies(files, in_folders)
     for file in files:
         paths_by_content[_identify(originals.get(file, file), dated_by_name)].append(file)
 
@@ -79,6 +80,20 @@ def _find_version(path: str) -> _Version | None:
     variable = get_shape(path).partition("_")[0]
     dataset = (match["above"], os.path.dirname(match["below"]), variable)
     return _Version(dataset, int(match["number"]), match["below"])
+
+
+def _keep_true_versions(versions: dict[SourceFile, _Version]) -> dict[SourceFile, _Version]:
+    """Return the files whose folders are versions, and not named for the dates in them.
+
+    They are if the path names a CMIP member, or if some file lies in two of them.
+    """
+    counts = Counter((version.dataset, version.path_within) for version in versions.values())
+    repeated = {dataset for (dataset, _), count in counts.items() if count > 1}
+    return {
+        file: version
+        for file, version in versions.items()
+        if version.dataset in repeated or re.search(r"r\d+i\d+p\d+", file.path)
+    }
 
 
 def get_shape(path: str) -> str:
