@@ -1,5 +1,6 @@
 """One netCDF file, alone or in a folder: cut, replaced, unfinished, or with odd variables."""
 
+import json
 import os
 import re
 import shutil
@@ -107,13 +108,29 @@ def test_the_default_fill_is_data_where_the_valid_range_includes_it(tmp_path):
     assert (open_source(tmp_path).v == -32767).all()
 
 
+def test_a_true_value_at_the_default_fill_is_named_with_a_way_to_keep_it(tmp_path):
+    with create(tmp_path / "a.nc") as file:
+        codes = np.interp(DATA, [DATA.min(), DATA.max()], [-32767, 32767]).round()
+        file.createVariable("v", "i2", DATA.dims)[:] = codes
+    with pytest.raises(te.InputError, match=r"1 scattered gaps.*netCDF's default.*with xarray"):
+        te.eof(tmp_path, 2)
+    assert_has_modes_of(te.eof(xr.load_dataarray(tmp_path / "a.nc"), 2, weights=None), codes)
+
+
+def test_integer_labels_stay_integers(tmp_path):
+    DATA.assign_coords(basin=(("lat", "lon"), np.ones((6, 10), "i4"))).to_netcdf(tmp_path / "a.nc")
+    assert te.eof(tmp_path, 1).eofs.basin.dtype == "i4"
+
+
 def add_odd_variables(path):
     with netCDF4.Dataset(path, "a") as file:
         file.createVariable("never_written", "f4", "time")
         file.createVariable("blank", "f4", ("lat", "lon"))
         file.createVariable("square", "f4", ("lat", "lat"))
         file.createVariable("badly_packed", "i2", DATA.dims).scale_factor = "unknown"
-        file.createVariable("ragged", file.createVLType("i4", "lists"), "time")
+        ragged = file.createVariable("ragged", file.createVLType("i4", "lists"), "time")
+        for step in range(24):
+            ragged[step] = np.arange(step, dtype="i4")
         pair = file.createCompoundType(np.dtype([("a", "f4"), ("b", "i4")]), "pair")
         file.createVariable("pairs", pair, "time")
     with h5py.File(path, "a") as file:
@@ -230,3 +247,16 @@ def test_a_fuzzed_header_is_read_or_refused_with_its_name_and_trouble(kind, n_tr
 
     assert len(refusals) > n_trials / 4
     assert [text for text in refusals if "fuzzed.nc" not in text or not TROUBLE.search(text)] == []
+
+
+@pytest.mark.parametrize(
+    ("dtype", "released"), [("i4", "9cd4d01507102cf6"), ("f4", "4082ca568c04ea3f")]
+)
+def test_a_checkpoint_knows_a_listed_file_by_the_digest_that_0_3_stored(dtype, released, tmp_path):
+    values = (np.arange(24 * 60) ** 2 % 101).reshape(24, 6, 10).astype(dtype)
+    xr.DataArray(values, dims=("time", "a", "b"), name="v").to_netcdf(tmp_path / "a.nc")
+
+    te.eof([tmp_path / "a.nc"], 2, weights=None, checkpoint=tmp_path / "run")
+
+    manifest = json.loads((tmp_path / "run" / "teraeof-checkpoint.json").read_text())
+    assert manifest["run"]["the data's digest"] == released

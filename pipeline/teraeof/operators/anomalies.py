@@ -365,4 +365,10 @@ def _valid_range_hint(field: Field, out_of_range_counts: Array) -> str:
                 f"{part.stored.declared.flags}; if those are data, pass valid_range='ignore' "
                 "(--valid-range ignore)."
             )
+        elif count and not part.stored.declared.fills:
+            hint += (
+                f" {count:,} values of {part.name} are a fill value that is not declared, "
+                "such as netCDF's default for what was never written. If they are data, as when "
+                "packing uses every integer, open the file with xarray and pass the array."
+            )
     return hint

@@ -28,7 +28,7 @@ import hashlib
 import json
 import os
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -41,8 +41,9 @@ from teraeof.sources.archives.listing import expand_local_path
 from teraeof.sources.field import Field, Part
 from teraeof.sources.lazy.sliced_arrays import ViewReader
 from teraeof.sources.locations import Site, StorageOptions, absolute
+from teraeof.sources.netcdf.file_variables import ContiguousStorage
 from teraeof.sources.netcdf.reader import NetCDFReader
-from teraeof.sources.readers import Witness
+from teraeof.sources.readers import Witness, contiguous_chunks, even_edges
 from teraeof.sources.tiling import Tiling
 from teraeof.sources.zarr.reader import ZarrReader
 from teraeof.sources.zarr.stores import location_of
@@ -50,6 +51,8 @@ from teraeof.sources.zarr.stores import location_of
 # The details in a listing that change when a file is rewritten. Each store has some of them.
 _FILE_STAMPS = ("size", "mtime", "ETag", "etag", "generation")
 _SAMPLED_CHUNKS = 5
+_SMALL_FILE_BYTES = 32e6
+_RECORD_VALUES = 2**20  # a longer record counts as several chunks
 _DIGEST_CHARACTERS = 16
 
 
@@ -170,8 +173,29 @@ def _digest_variable(part: Part) -> str:
         return digest(*(digest_files(path) for path in expand_local_path(part.location)))
     if isinstance(reader, NetCDFReader):
         files = [segment.file for segment in reader.segments]  # it has one segment for each file
+        if len(files) == 1 and files[0].system is None and files[0].size < _SMALL_FILE_BYTES:
+            return _digest_small_file(part, reader)
         if all(file.version for file in files):  # an ETag or a modification time, or else ""
             return digest([(file.name, file.size, file.version) for file in files])
+    return digest_few_chunks(part)
+
+
+def _digest_small_file(part: Part, reader: NetCDFReader) -> str:
+    """Return the digest of a small local file that was passed in a list, as checkpoints hold it.
+
+    That is of a few chunks; or if the file has none, of a few single records.
+    """
+    stored = reader.segments[0].variable
+    backend = part.backend
+    if isinstance(stored.storage, ContiguousStorage) and len(stored.shape) == len(backend.edges):
+        edges = even_edges(stored.shape, contiguous_chunks(stored.shape, _RECORD_VALUES))
+        part = replace(part, backend=backend._replace(xarray_edges=edges))
+
+    # Integers count as such if only netCDF's default fill makes floats of them.
+    is_decoded = stored.attrs.keys() & {"scale_factor", "add_offset", "missing_value"}
+    if stored.is_fill_assumed and stored.dtype.kind in "iu" and not is_decoded:
+        integers = part.array.fillna(stored.fill).astype(stored.dtype.newbyteorder("="))
+        part = replace(part, array=integers)
     return digest_few_chunks(part)
 
 

@@ -79,8 +79,13 @@ class Segment:
         return repr([self.variable.dtype.str, *packing, *self.conversion])
 
     @cached_property
-    def rounded_fills(self) -> tuple[float, ...]:
-        """The numbers that are a declared fill value, but in another precision."""
+    def inferred_fills(self) -> tuple[float, ...]:
+        """The stored numbers that are masked although no attribute has exactly those.
+
+        They are a fill value in another precision, or netCDF's default one among integers.
+        """
+        if self.variable.is_fill_assumed and self.variable.dtype.kind in "iu":
+            return (self.variable.fill,)
         return _find_rounded_fills(self.variable)
 
     def find_bytes(self, chunk: tuple[int, ...]) -> tuple[int, int]:

@@ -78,6 +78,7 @@ class FileVariable(NamedTuple):
     dtype: np.dtype[Any]
     attrs: Attributes
     storage: Storage | None
+    is_fill_assumed: bool = False  # whether its ``_FillValue`` is netCDF's default, and not its own
 
     @property
     def bytes_per_record(self) -> int:
@@ -138,7 +139,7 @@ def declare_default_fill(variable: FileVariable, has_unwritten: bool = False) ->
     attrs = dict(variable.attrs)
     if "_FillValue" in attrs:  # written as text, which ``missing_value`` may be too
         attrs.setdefault("missing_value", attrs["_FillValue"])
-    return variable._replace(attrs=attrs | {"_FillValue": fill})
+    return variable._replace(attrs=attrs | {"_FillValue": fill}, is_fill_assumed=True)
 
 
 def _may_be_data(code: Any, variable: FileVariable) -> bool:

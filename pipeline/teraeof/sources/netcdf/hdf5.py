@@ -90,7 +90,7 @@ def _list_variables(
 ) -> dict[str, _NamedDataset]:
     """Return the variables that a group itself holds."""
     group = h5o.open(file.id, f"/{group_path}".encode())
-    dataset_names = {}
+    dataset_names: dict[Any, str] = {}
     for stored_name in group:
         try:
             member = h5o.open(group, stored_name)
@@ -99,7 +99,7 @@ def _list_variables(
                 raise
             continue  # a link to what is not there
         if isinstance(member, h5d.DatasetID):
-            dataset_names[member] = stored_name.decode(errors="replace")
+            dataset_names.setdefault(member, stored_name.decode(errors="replace"))
 
     variables = {}
     for dataset, dataset_name in dataset_names.items():

@@ -262,7 +262,7 @@ class _FileStream:
     def fill_next_region(self, out: Array) -> int:
         """Write the values of the next region to ``out``.
 
-        Return how many were masked for being a fill value in another precision than is declared.
+        Return how many were masked for being a fill value that the file does not declare as such.
         """
         n_masked = 0
         region_number = self.pending[0].read.region_number
@@ -272,7 +272,7 @@ class _FileStream:
             stored = self._decode(read, download)[outer_index(read.piece.source)]
             unpack = self._get_unpacker(read.segment, out.dtype)
             out[outer_index(read.piece.target)] = unpack(stored)
-            for fill in read.segment.rounded_fills:
+            for fill in read.segment.inferred_fills:
                 n_masked += int(np.count_nonzero(stored == fill))
         return n_masked
 

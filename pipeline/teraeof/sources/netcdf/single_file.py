@@ -6,6 +6,8 @@ read of each file: its ``group``, the ``time_dim`` along which files are joined,
 and the variables to be ``expanded`` by a time dimension of length one.
 """
 
+from contextlib import suppress
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,6 +37,8 @@ from teraeof.sources.netcdf.index import (
 )
 from teraeof.sources.netcdf.reader import NetCDFReader
 
+_FAULTS = (OSError, ValueError, TypeError, LookupError, RuntimeError)  # of a damaged variable
+
 
 class JoiningAxis(NamedTuple):
     """The time axis along which files are joined."""
@@ -55,10 +59,15 @@ def open_file(file: NetCDFFile, request: IndexRequest) -> xr.Dataset:
     variables = {}
     faults = {}
     with name_file_in_errors(file), open_variables(file, request) as opened:
-        for name, stored in opened.variables.items():
+        described_once = {
+            name: stored._replace(describe=cache(stored.describe))
+            for name, stored in opened.variables.items()
+        }
+        label_names = _find_label_names(described_once)
+        for name, stored in described_once.items():
             try:
-                variable = _open_variable(file, name, stored, request)
-            except (OSError, ValueError, TypeError, LookupError, RuntimeError) as error:
+                variable = _open_variable(file, name, stored, request, name in label_names)
+            except _FAULTS as error:
                 if name in stored.dims:
                     raise
                 faults[name] = describe_trouble(error)
@@ -84,8 +93,17 @@ def open_file(file: NetCDFFile, request: IndexRequest) -> xr.Dataset:
         return dataset
 
 
+def _find_label_names(variables: dict[str, OpenVariable]) -> set[str]:
+    """Return the variables that another one names as its coordinates."""
+    names = set()
+    for variable in variables.values():
+        with suppress(*_FAULTS):  # which is met again when that variable is opened
+            names.update(str(variable.describe().attrs.get("coordinates", "")).split())
+    return names
+
+
 def _open_variable(
-    file: NetCDFFile, name: str, variable: OpenVariable, request: IndexRequest
+    file: NetCDFFile, name: str, variable: OpenVariable, request: IndexRequest, is_label: bool
 ) -> xr.Variable | None:
     """Return a field lazily, and anything else loaded; None if it is neither numbers nor text."""
     stored = variable.describe()
@@ -94,6 +112,10 @@ def _open_variable(
         return None
     if fault := describe_unusable_packing(name, stored):
         raise DamagedFileError(fault)
+
+    if is_label and stored.is_fill_assumed and stored.dtype.kind in "iu":  # these stay integers
+        attrs = {key: value for key, value in stored.attrs.items() if key != "_FillValue"}
+        stored = stored._replace(attrs=attrs, is_fill_assumed=False)
 
     is_lazy = stored.is_field and all(stored.shape) and stored.storage is not None
     if is_lazy and name not in request.date_variables:
@@ -106,6 +128,10 @@ def _open_variable(
 
     values = variable.read()
     attrs = stored.attrs
+    if values.dtype.kind == "O":  # lists of numbers, each of its own length
+        return None
+    if values.dtype.kind == "U":  # which is decoded already
+        attrs = {key: value for key, value in attrs.items() if key != "_Encoding"}
     if values.dtype.kind in "iuf":
         attrs = {key: value for key, value in attrs.items() if key not in PACKING_ATTRIBUTES}
         attrs |= get_usable_packing(stored)
