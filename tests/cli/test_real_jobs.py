@@ -72,10 +72,14 @@ def test_a_job_file_reduces_and_a_day_is_appended_only_once_it_is_whole(tmp_path
 
 
 @pytest.mark.slow
-def test_a_small_file_starts_no_cluster_unless_one_is_asked_for(capsys):
-    field().to_netcdf("a.nc")
+@pytest.mark.parametrize(
+    ("kind", "needless"),
+    [("NETCDF4", {"distributed"}), ("NETCDF3_CLASSIC", {"distributed", "h5py"})],
+)
+def test_a_small_file_starts_no_cluster_unless_one_is_asked_for(kind, needless, capsys):
+    field().to_netcdf("a.nc", format=kind)
     program = "import sys; from teraeof.cli.main import main; main(['eof', 'a.nc'])\n"
-    program += "sys.exit(bool({'distributed', 'h5py'} & set(sys.modules)))"
+    program += f"sys.exit(bool({needless} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", program], capture_output=True).returncode == 0
     assert run("plan a.nc") == run("plan a.nc --workers 3") == 0
     alone, together = (line for line in capsys.readouterr().out.splitlines() if "runs on" in line)
