@@ -54,6 +54,7 @@ AXES = {
 
 
 @pytest.mark.parametrize("form", [*list(AXES)[::2], *map(slow, list(AXES)[1::2])])
+@pytest.mark.slow
 def test_every_form_gives_the_true_months(form, tmp_path):
     data = DATA.assign_coords(time=("time", *AXES[form]))
     options = {"anomaly": "month", "select": {"season": "DJF", "time": ("2001", None)}}

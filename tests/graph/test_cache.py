@@ -141,6 +141,7 @@ def test_scratch_that_cannot_be_written_is_refused():
 
 @pytest.mark.parametrize("cache", ["auto", "disk"])
 @pytest.mark.parametrize("lazy", [False, slow(True)])
+@pytest.mark.slow
 def test_workers_keep_what_they_read(cache, lazy, client, tmp_path):
     path = write_zarr(ocean(), tmp_path / "a.zarr", {"time": 10})
     with laid_out("maps", 30):

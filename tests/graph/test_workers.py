@@ -152,6 +152,7 @@ def test_a_fit_on_threads_inside_a_workers_task(client):
 
 @pytest.mark.parametrize("solver", ["krylov", "projection"])
 @pytest.mark.parametrize("moment", [2, 5, 7])
+@pytest.mark.slow
 def test_a_solver_that_loses_its_maps_goes_on_from_their_series(solver, moment, path, monkeypatch):
     from teraeof.operators.spaces import MapsOnWorkers
 
@@ -183,6 +184,7 @@ def test_long_series_are_summed_on_the_workers(client, tmp_path):
 
 
 @pytest.mark.parametrize("on_cluster", [False, True])
+@pytest.mark.slow
 def test_progress_moves_within_a_pass_and_says_what_is_left(on_cluster, path, request):
     if on_cluster:
         request.getfixturevalue("client")

@@ -180,6 +180,7 @@ def test_cca_predicts_at_the_lagged_dates():
         te.cca(left, right, n_eofs=60)
 
 
+@pytest.mark.slow
 def test_ccas_heterogeneous_maps_are_true_correlations(layout):
     left, right = pair(noise=2)
     left[:, 0, 0], left[7] = np.nan, np.nan

@@ -34,6 +34,7 @@ def test_solvers_agree_with_the_dense_solution_in_every_layout(layout, solver, c
 @pytest.mark.parametrize(
     "order", [("time", "lat", "lon"), slow(("lat", "lon", "time")), ("lat", "time", "lon")]
 )
+@pytest.mark.slow
 def test_dask_chunkings_and_axis_orders(chunks, order, unsharded_layout):
     data = field()
     result = te.eof(

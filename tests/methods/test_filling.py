@@ -116,6 +116,7 @@ def test_tiles_see_their_halos_whatever_the_chunks():
 
 
 @pytest.mark.parametrize("kind", ["maps", "sharded tiles"])
+@pytest.mark.slow
 def test_neighbours_fill_what_modes_cannot(kind, tmp_path):
     truth = eddies()
     data = clouded(truth, 0.4, seed=1)

@@ -16,6 +16,7 @@ def at_random(data, share, seed=0):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_one_gap_changes_no_variance(seed, unsharded_layout):
     rng = np.random.default_rng(seed)
     x = (rng.normal(size=(21, 20)) / np.arange(1, 21) ** 0.3) @ rng.normal(size=(20, 2000))
@@ -33,6 +34,7 @@ def test_one_gap_changes_no_variance(seed, unsharded_layout):
     "anomaly,detrend",
     [("mean", False), slow("mean", True), slow("month", False), ("harmonic", True)],
 )
+@pytest.mark.slow
 def test_a_planted_spectrum_comes_back_from_two_fifths_of_it(anomaly, detrend, layout):
     truth = field(120, (12, 20), [3, 2, 1, 0.5], noise=1, dtype="f8")
     design, rng = design_of(truth.time, anomaly, detrend), np.random.default_rng(1)

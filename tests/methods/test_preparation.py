@@ -124,6 +124,7 @@ def daily_modes():
     ],
     ids=lambda options: options["anomaly"],
 )
+@pytest.mark.slow
 def test_the_warm_start_comes_with_the_first_read(daily_modes, kind, options):
     season = 30 * np.cos(2 * np.pi * daily_modes.time.dt.dayofyear / 365.25 + daily_modes.lon / 50)
     data, steps = (daily_modes + season * (options["anomaly"] != "month")).astype("f4"), []

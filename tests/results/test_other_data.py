@@ -129,6 +129,7 @@ def test_interpolation_stops_at_coasts_and_at_the_edge():
         result.project(other.drop_vars("latitude"), regrid=True)
 
 
+@pytest.mark.slow
 def test_a_pickle_carries_no_data_and_a_copy_keeps_them():
     data = field(2000, (30, 30), [3, 2])
     for result in (te.eof(data, 2), te.mca(data, data, 2, solver="krylov").rotate()):

@@ -64,6 +64,7 @@ def test_declared_fill_values_that_are_still_attributes(key):
 @pytest.mark.parametrize(
     "fill", [1e20, slow(-1e34), 9.96921e36, -999, slow(-9999), slow(32767), np.inf, slow(-np.inf)]
 )
+@pytest.mark.slow
 def test_undeclared_fills_and_infinities_are_named(fill, unsharded_layout):
     data = field().where(lambda d: d.lat < 40)
     for filled in (

@@ -53,6 +53,7 @@ def assert_right_modes(source, values, **options):
 
 
 @pytest.mark.parametrize("constant", constants_of(xarray_arrays))
+@pytest.mark.slow
 def test_without_a_name_of_xarray(constant, folder, monkeypatch):
     values = stored_values(folder)
     take_away(xarray_arrays, constant, monkeypatch)

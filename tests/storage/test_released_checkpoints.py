@@ -80,6 +80,7 @@ def test_every_analysis_has_a_stored_checkpoint_of_every_format(version):
 
 
 @pytest.mark.parametrize("stored,layout", stored_and_layouts())
+@pytest.mark.slow
 def test_a_released_checkpoint_saves_the_steps_that_it_holds(stored, layout, tmp_path):
     with laid_out(layout, 4):
         result, stages = resume(stored, tmp_path / "whole", has_solver_state=True)
