@@ -15,6 +15,14 @@ class InputError(ValueError):
     """The data or the options cannot be analysed as given. The message says what to change."""
 
 
+class UnavailableError(InputError, ConnectionError):
+    """A store, a scheduler or an output is out of reach for now. The same call may work later.
+
+    A command exits with 1 for it, and not with the 2 of bad input. It is an InputError all the
+    same, since programs catch it as that.
+    """
+
+
 class ReadError(OSError):
     """A chunk could not be read or decoded, even after retries."""
 
@@ -59,6 +67,12 @@ def rerun_on_lost_values(
             if recover is not None:
                 recover(error)
     return action()
+
+
+def with_context(context: str, error: InputError) -> InputError:
+    """Return an error with some words before its message. It stays unavailable if it was that."""
+    kind = UnavailableError if isinstance(error, UnavailableError) else InputError
+    return kind(f"{context}: {error}")
 
 
 def import_optional(module: str, extra: str) -> ModuleType:

@@ -51,3 +51,8 @@ def s3_server():
         yield port
     finally:
         kill(process)
+
+
+def s3_error(status, code, message="Refused."):
+    """Return the status and the content of an answer by which S3 refuses a request."""
+    return status, f"<Error><Code>{code}</Code><Message>{message}</Message></Error>".encode()

@@ -52,6 +52,8 @@ class _Forwarder(BaseHTTPRequestHandler):
         response = upstream.getresponse()
         headers = response.getheaders()
         status, content = proxy.amend(self.path, response.status, response.read())
+        if status != response.status:  # they describe an object that is no longer sent
+            headers = []
         if self.command == "HEAD":
             return status, headers, b""
 

@@ -21,7 +21,7 @@ from teraeof.cli.cluster import on_cluster_if_requested
 from teraeof.cli.console import Console
 from teraeof.cli.index_file import IndexFile
 from teraeof.cli.settings import Settings
-from teraeof.errors import InputError
+from teraeof.errors import InputError, UnavailableError
 from teraeof.methods.eof.complex_result import open_matching_components
 from teraeof.options import Options
 from teraeof.results.base import record_of
@@ -170,5 +170,7 @@ def load_index(settings: Settings) -> xr.DataArray | str:
         storage_options = settings.storage_for_output(settings.index)
         with store.open_output(settings.index, storage_options) as open_group:
             return decode_dataset(open_group(""))["pcs"].load()
+    except UnavailableError:
+        raise
     except InputError:
         return settings.index

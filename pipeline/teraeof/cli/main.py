@@ -50,6 +50,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if "checkpoint" in provided:
             message += " Run the same command again to resume."
         return _report_failure(console, FAILED, message)
+    except errors.UnavailableError as error:  # which the same command may get past later
+        return _report_failure(console, FAILED, str(error))
     except (errors.InputError, errors.MissingExtraError) as error:
         return _report_failure(console, BAD_INPUT, str(error))
     except Exception as error:

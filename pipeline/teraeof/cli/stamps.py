@@ -12,7 +12,7 @@ from teraeof.cli.flag_groups import CLUSTER, STORAGE
 from teraeof.cli.outputs import FIELD_KEYS, INPUT_KEYS, OUTPUT_KEYS, requested_paths
 from teraeof.cli.settings import Settings
 from teraeof.cli.weighting import locate_array
-from teraeof.errors import InputError
+from teraeof.errors import InputError, UnavailableError
 from teraeof.sources import identity, locations
 from teraeof.sources.field import Field
 from teraeof.storage import store
@@ -84,6 +84,8 @@ def _has_stamp(settings: Settings, key: str, stamp: dict[str, str]) -> bool:
         with store.open_output(path, settings.storage_for_output(path)) as open_group:
             root_attributes = open_group("").attrs
             return stamp.items() <= root_attributes.items()
+    except UnavailableError:
+        raise
     except InputError:  # it is absent, or is no output of ours
         return False
 

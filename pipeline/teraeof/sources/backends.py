@@ -89,6 +89,10 @@ def choose_backend(variable: xr.Variable, allow_absent: bool) -> Backend:
         if stored is not None:
             stored_arrays.append(stored)
 
+    for stored in stored_arrays:
+        if isinstance(stored.reader, ZarrReader):
+            stored.reader.warn_if_denials_read_as_absent()
+
     if len(stored_arrays) == 1:
         backend = _direct_backend(variable, stored_arrays[0])
         if backend is not None:
@@ -259,7 +263,7 @@ def _check_chunks_on_reading(lazy_array: Any, allow_absent: bool) -> Any:
     # xarray's wrappers will still mask and scale the numbers, so the new reader gets no unpackers.
     # It then cannot tell whether an absent chunk would read as NaN, which is always allowed. So
     # find that out here, with the reader that still has them.
-    may_be_absent = allow_absent or math.isnan(stored.reader.absent_value())
-    reader = replace(stored.reader, unpackers=(), allow_absent=may_be_absent)
+    is_fill_missing = math.isnan(stored.reader.absent_value())
+    reader = replace(stored.reader, unpackers=(), is_fill_missing=is_fill_missing)
     new_root = ReaderArray(reader, reader.edges, stored.root.dtype)
     return xarray_arrays.replace_root(lazy_array, stored.root, new_root)

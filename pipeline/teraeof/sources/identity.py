@@ -246,7 +246,7 @@ def digest_few_chunks(part: Part) -> str:
 def digest_files(location: str, options: StorageOptions = None) -> str:
     """Return a digest of the names, sizes and modification stamps of the files at a location."""
     site = Site(location, options)  # a path and its fsspec file system, whose calls are retried
-    files = site.call(site.system.find, site.path, detail=True)
+    files = site.describe_files()
     return digest({name: [info.get(key) for key in _FILE_STAMPS] for name, info in files.items()})
 
 

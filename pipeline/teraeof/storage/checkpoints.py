@@ -67,9 +67,7 @@ class Checkpoint(Site):
 
     def _check_empty(self) -> None:
         """Raise if the folder holds anything but a header whose writing was interrupted."""
-        if not self.system.exists(self.path):
-            return
-        files = self.call(self.system.find, self.path)
+        files = self.describe_files()
         if any(not name.endswith(f"{_HEADER}.partial") for name in files):
             raise InputError(f"{self.name} exists and is not a checkpoint. Choose a new path.")
 
@@ -174,9 +172,9 @@ def remove_checkpoint(location: Location, options: StorageOptions) -> None:
     """Delete a checkpoint's own files, the header last, and nothing else."""
     site = Site(location, options)
     header = f"{site.path}/{_HEADER}"
-    if not site.system.exists(header):
+    if site.describe(header) is None:
         return
-    states = site.system.glob(f"{site.path}/*.npz*")  # with any that were never finished
+    states = site.call(site.system.glob, f"{site.path}/*.npz*")  # with any that were never finished
     for path in [*states, header]:
         site.call(site.system.rm_file, path)
     if not site.remote and not os.listdir(site.path):

@@ -38,13 +38,9 @@ class Folder(Site):
 
     def list_files(self) -> dict[str, int]:
         """Return the size of every file in or below the folder, by its relative path."""
-        details = self.call(self.system.find, self.path, detail=True)
+        details = self.describe_files()
         prefix_length = len(self.path) + 1
         return {path[prefix_length:]: info["size"] for path, info in details.items()}
-
-    def exists(self) -> bool:
-        """Return whether there is anything at this location."""
-        return bool(self.call(self.system.exists, self.path))
 
     def read_manifest(self) -> dict[str, int] | None:
         """Return the sizes of a sealed result's files, by their relative paths.

@@ -19,10 +19,11 @@ from zarr.abc.store import Store
 
 from teraeof.cf.time import time_units
 from teraeof.cf.time.labels import counts_from_a_date, decode_times
-from teraeof.errors import InputError
+from teraeof.errors import InputError, UnavailableError, with_context
 from teraeof.sources import locations
 from teraeof.sources.backends import check_dask_sources
 from teraeof.sources.locations import Location, StorageOptions
+from teraeof.sources.zarr.objects import forget_listings, open_store
 from teraeof.sources.zarr.stores import open_zarr
 from teraeof.storage.folders import Folder
 from teraeof.storage.locks import lock_output
@@ -110,6 +111,8 @@ def write_groups(
                 write = partial(_write_zarr_folder, groups, options)
                 Folder(location, options).publish(write, confirm_lock)
     except OSError as error:
+        if isinstance(error, UnavailableError):
+            raise
         raise OSError(
             f"Cannot write {locations.redact(location)}: {locations.redact(error)}. "
             "Any earlier result there is intact."
@@ -130,12 +133,10 @@ def _write_zarr_folder(
     groups: dict[str, xr.Dataset], options: StorageOptions, location: str
 ) -> None:
     """Write the groups to a new Zarr folder, with consolidated metadata."""
-    storage_options = None
-    if options and locations.is_remote(location):
-        storage_options = dict(options)
+    store = open_store(location, options, read_only=False)
 
     # Zarr's format 2 has consolidated metadata and strings in its specification; format 3 has not.
-    root = zarr.open_group(location, mode="w", zarr_format=2, storage_options=storage_options)
+    root = zarr.open_group(store, mode="w", zarr_format=2)
     write_zarr_groups(groups, root.store, zarr_format=2)
     zarr.consolidate_metadata(root.store, zarr_format=2)
 
@@ -158,6 +159,7 @@ def write_zarr_groups(groups: dict[str, xr.Dataset], store: Any, zarr_format: An
             consolidated=False,
             write_empty_chunks=bool(lazy_variables),  # so that they can be counted
         )
+        forget_listings(store)
         for name in lazy_variables:
             _check_all_chunks_written(store, f"{path}/{name}".lstrip("/"), zarr_format)
 
@@ -228,7 +230,7 @@ def open_output(
             # folder.call tries again if an object store fails for a moment.
             yield partial(folder.call, open_zarr_group, folder.location, options)
     except InputError as error:
-        raise InputError(f"Cannot load {locations.redact(location)}: {error}") from None
+        raise with_context(f"Cannot load {locations.redact(location)}", error) from None
     except (KeyError, ValueError, RuntimeError, OSError) as error:
         raise InputError(
             f"Cannot load {locations.redact(location)}: it is damaged or out of reach "

@@ -12,7 +12,7 @@ from typing import Any
 
 import xarray as xr
 
-from teraeof.errors import InputError
+from teraeof.errors import InputError, with_context
 from teraeof.methods.eof.result import EOFResult
 from teraeof.options import Options
 from teraeof.results.base import record_of
@@ -97,7 +97,7 @@ def naming_model_in_errors(name: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"Model {name}: {error}") from None
+        raise with_context(f"Model {name}", error) from None
 
 
 def open_model(

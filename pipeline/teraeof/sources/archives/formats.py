@@ -42,7 +42,9 @@ def by_name(location: Location, is_in_folder: bool = False) -> Format | None:
 def by_content(file: SourceFile) -> Format | None:
     """Return "netCDF" or "GRIB" if a file begins like one, and otherwise None."""
     start = b""
-    with suppress(OSError), file.open() as stream:
+    # A store's failure says nothing of the file, which must not be set aside for it.
+    unreadable = OSError if file.system is None else FileNotFoundError
+    with suppress(unreadable), file.open() as stream:
         start = stream.read(_SEARCH_BYTES)
     if start.startswith(_NETCDF_SIGNATURES):
         return "netCDF"

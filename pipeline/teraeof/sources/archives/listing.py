@@ -172,7 +172,7 @@ def _find_remote(url: str, options: StorageOptions) -> list[_Found]:
     elif formats.by_name(url) not in (None, "no data"):
         listing = {site.path: site.call(site.system.info, site.path)}
     else:
-        listing = site.call(site.system.find, site.path, detail=True)
+        listing = site.describe_files()
         is_in_folder = list(listing) != [site.path]
 
     stores = {posixpath.dirname(path) for path in listing if _get_name(path) in _STORE_MARKERS}

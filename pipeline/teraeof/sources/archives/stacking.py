@@ -341,7 +341,7 @@ def merge_lazily(variables: Sequence[xr.Variable], allow_absent: bool) -> xr.Var
 
 def _find_edges(variable: xr.Variable) -> tuple[Array, ...]:
     """Return the edges of a variable's stored chunks, within the part of them that it takes."""
-    backend = choose_backend(variable, allow_absent=True)
+    backend = choose_backend(variable, allow_absent=False)  # it is not read
     return Tiling.of_chunks(backend.positions, backend.edges).edges
 
 

@@ -208,6 +208,8 @@ def name_file_in_errors(file: NetCDFFile) -> Iterator[None]:
     except InputError:
         raise
     except Exception as error:
+        if file.system is not None:
+            locations.raise_if_unavailable(error, file.location, file.system.storage_options)
         trouble = "it is empty" if not file.size else describe_trouble(error)
         raise InputError(
             f"Cannot read {file.name} as netCDF: {trouble}. Fetch it again, or leave it out."

@@ -90,7 +90,7 @@ def open_source(
     except (InputError, MissingExtraError):
         raise
     except Exception as error:
-        raise _explain_failure(source, error) from None
+        raise _explain_failure(source, error, storage_options) from None
 
 
 def _open_and_tidy(source: object, request: _OpenRequest) -> xr.Dataset:
@@ -122,7 +122,7 @@ def _open_member(location: str, request: _OpenRequest) -> xr.Dataset:
     except (InputError, MissingExtraError):
         raise
     except Exception as error:
-        raise _explain_failure(location, error) from None
+        raise _explain_failure(location, error, request.storage_options) from None
     if isinstance(dataset, Listing):
         raise InputError(f"{locations.redact(location)} is no Zarr store. Leave it out.")
     return dataset
@@ -143,11 +143,18 @@ def _name_source(source: object) -> str:
     return locations.redact(source) if is_named else f"the {type(source).__name__}"
 
 
-def _explain_failure(source: object, error: Exception) -> InputError:
-    """Return the error for a source that a library could not open, without any credentials."""
+def _explain_failure(source: object, error: Exception, options: StorageOptions) -> InputError:
+    """Return the error for a source that a library could not open, without any credentials.
+
+    If its store is only out of reach for now, raise that instead.
+    """
+    for location in source if isinstance(source, list | tuple) else [source]:
+        if isinstance(location, str) and locations.is_remote(location):
+            locations.raise_if_unavailable(error, location, options or {})
+            break
+
     name = _name_source(source)
-    lines = locations.redact(error).strip().splitlines()
-    cause = lines[0].rstrip(".") if lines else type(error).__name__
+    cause = locations.describe_cause(error)
     if locations.is_remote(name):
         remedy = "Check the URL and the storage options (anon, endpoint_url, credentials)."
     else:
@@ -228,7 +235,7 @@ def _open_location(location: str, request: _OpenRequest) -> xr.Dataset | Listing
 def _open_other_folder(location: str, request: _OpenRequest) -> xr.Dataset | Listing | None:
     """Open a folder that is an Icechunk repository, or list its data files; None if it has none."""
     site = Site(location, request.storage_options)
-    paths = site.system.ls(site.path, detail=False)
+    paths = site.call(site.system.ls, site.path, detail=False)
     if zarr_stores.is_icechunk({os.path.basename(path.rstrip("/")) for path in paths}):
         store = zarr_stores.open_icechunk_store(location, request.storage_options)
         return open_zarr_source(store, None, request.group)

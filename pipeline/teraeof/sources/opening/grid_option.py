@@ -8,7 +8,7 @@ import xarray as xr
 
 from teraeof.cf import axes
 from teraeof.cf.geometry import grid_files
-from teraeof.errors import InputError, warn
+from teraeof.errors import InputError, UnavailableError, warn
 from teraeof.options import GRID_IN_MEMORY, Options
 from teraeof.sources import locations
 from teraeof.sources.opening.datasets import open_source
@@ -35,7 +35,7 @@ def make_grid_attacher(options: Options, fitted: Options | None) -> GridAttacher
                 raise InputError("It was a Dataset, which a saved result does not keep.")
             return open_source(grid, options.storage_options)
         except InputError as error:
-            if is_given:
+            if is_given or isinstance(error, UnavailableError):
                 raise
             warn(f"The data are read without the fit's grid. {error} To use it, pass it as grid=.")
             return None

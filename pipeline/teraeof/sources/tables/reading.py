@@ -21,7 +21,7 @@ from teraeof.arrays import Array
 from teraeof.cf.time.zones import CLOCKS
 from teraeof.errors import InputError, check_choice
 from teraeof.sources import locations
-from teraeof.sources.locations import Location, StorageOptions
+from teraeof.sources.locations import Location, Site, StorageOptions
 from teraeof.sources.tables import columns, dates, numbers
 from teraeof.sources.tables.columns import Column
 from teraeof.sources.tables.heading import TableHeading, find_heading
@@ -55,10 +55,9 @@ def read_table(location: Location, options: StorageOptions = None, **settings: A
     clock = settings.get("clock")
     check_choice("clock", clock, CLOCKS)
 
-    filesystem, path = locations.filesystem(location, options)
-    _check_file(filesystem, path, location)
+    content = _read_file(Site(location, options))
     try:
-        lines = _decode(filesystem.cat_file(path), settings.get("encoding")).split("\n")
+        lines = _decode(content, settings.get("encoding")).split("\n")
         table = _parse_table(lines, decimal_mark, date_order, clock)
     except InputError as error:
         raise InputError(f"{locations.redact(location)}: {error}") from None
@@ -68,17 +67,19 @@ def read_table(location: Location, options: StorageOptions = None, **settings: A
     return table.isel(time=np.argsort(table["time"].values, kind="stable"))
 
 
-def _check_file(filesystem: Any, path: str, location: Location) -> None:
-    """Raise if the file is absent, or too large to be read as a table."""
-    if not filesystem.isfile(path):
-        raise InputError(f"There is no file at {locations.redact(location)}. Check the path.")
-    size = filesystem.size(path) or 0
+def _read_file(site: Site) -> bytes:
+    """Return a file's content. Raise if it is absent, or too large to be read as a table."""
+    details = site.describe(site.path)
+    if details is None or details["type"] != "file":
+        raise InputError(f"There is no file at {site.name}. Check the path.")
+    size = details["size"] or 0
     if size > _MAX_BYTES:
         raise InputError(
-            f"{locations.redact(location)} has {size / 1e6:,.0f} MB, and a CSV table may have "
+            f"{site.name} has {size / 1e6:,.0f} MB, and a CSV table may have "
             f"{_MAX_BYTES / 1e6:.0f} MB. Read it with pandas and pass the DataFrame, or store it "
             "as Zarr or netCDF."
         )
+    return bytes(site.call(site.system.cat_file, site.path))
 
 
 def _decode(content: bytes, encoding: str | None) -> str:

@@ -10,20 +10,21 @@ chunks, and an index that says where each of them lies in it.
 import asyncio
 import math
 import socket
-from contextlib import suppress
 from functools import cached_property
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 import zarr
 from zarr.abc.store import RangeByteRequest, SuffixByteRequest
-from zarr.buffer import default_buffer_prototype
 from zarr.storage import LocalStore
 
 from teraeof.arrays import Array
 from teraeof.errors import ReadError
+from teraeof.sources import locations, store_failures
 from teraeof.sources.readers import even_edges
 from teraeof.sources.zarr import codecs
+from teraeof.sources.zarr.objects import fetch_object, is_object_store
+from teraeof.upstream.zarr_stores import run_on_zarr_loop
 
 Chunk = tuple[int, ...]  # a chunk's number along each axis
 
@@ -31,6 +32,8 @@ Chunk = tuple[int, ...]  # a chunk's number along each axis
 _INDEX_ENTRY_BYTES = 16
 _INDEX_CHECKSUM_BYTES = 4
 _ABSENT_OFFSET = 2**64 - 1  # stands in the index for a chunk that was never written
+
+_NEVER_STORED = "teraeof-asks-for-an-absent-chunk"  # a name that no array has an object under
 
 
 def chunk_edges(array: "zarr.Array[Any]") -> tuple[Array, ...]:
@@ -107,8 +110,7 @@ class ChunkStore:
 
     async def _get(self, key: str, byte_range: Any = None) -> Array | None:
         """Return the bytes of an object, or a range of them, or None if it is absent."""
-        buffer = await self.array.store.get(key, default_buffer_prototype(), byte_range)
-        return None if buffer is None else buffer.as_numpy_array()
+        return await fetch_object(self.array.store, key, byte_range)
 
     async def fetch_metadata(self) -> bytes | None:
         """Return the array's metadata as the store has them now, or None if they are absent."""
@@ -116,15 +118,33 @@ class ChunkStore:
         data = await self._get(f"{self.array.path}/{name}".lstrip("/"))
         return None if data is None else data.tobytes()
 
-    async def has_metadata(self) -> bool:
-        """Return whether the array's metadata can be read now."""
-        with suppress(OSError):
-            return await self.fetch_metadata() is not None
+    @cached_property
+    def denies_absent_chunks(self) -> bool:
+        """Whether the store answers "denied" for an absent chunk, and not "not found".
+
+        S3 does so to those who may read a bucket but not list it.
+        """
+        try:
+            run_on_zarr_loop(self._get(f"{self.array.path}/{_NEVER_STORED}".lstrip("/")))
+        except Exception as error:
+            if not store_failures.may_stand_for_absence(error):
+                raise
+            return True
         return False
 
+    @cached_property
+    def _has_metadata(self) -> bool:
+        """Whether the store had the array's metadata when this was first asked."""
+        return run_on_zarr_loop(self.fetch_metadata()) is not None
+
     def check_reachable(self) -> None:
-        """Raise if this machine lacks the array's folder, where every chunk would look absent."""
+        """Raise if this machine finds no array at all, so that every chunk would look absent."""
         store = self.array.store
+        if is_object_store(store) and not self._has_metadata:
+            raise ReadError(
+                f"There is no array {self.array.path} in {locations.redact(store)} any more. It "
+                "has been removed, or is being written anew."
+            )
         if isinstance(store, LocalStore) and not (store.root / self.array.path).is_dir():
             raise ReadError(
                 f"There is no {store.root / self.array.path} on {socket.gethostname()}. It has "

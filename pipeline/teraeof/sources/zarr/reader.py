@@ -26,7 +26,7 @@ import zarr
 from zarr.storage import LocalStore, MemoryStore, ZipStore
 
 from teraeof.arrays import Array
-from teraeof.errors import InputError, ReadError
+from teraeof.errors import InputError, ReadError, warn
 from teraeof.sources import locations
 from teraeof.sources.readers import (
     Fills,
@@ -42,6 +42,7 @@ from teraeof.sources.readers import (
     read_start_of_file,
     split_into_pieces,
 )
+from teraeof.sources.store_failures import may_stand_for_absence
 from teraeof.sources.zarr.chunks import ChunkStore, chunk_edges, largest_chunk_shape
 from teraeof.upstream.zarr_stores import innermost_store, run_on_zarr_loop, zarr_loop
 
@@ -61,6 +62,7 @@ class ZarrReader(Reader):
     array: "zarr.Array[Any]"
     unpackers: tuple[Callable[[Array], Array], ...]  # xarray's, from stored numbers to values
     allow_absent: bool  # whether a chunk that the store lacks may read as a number
+    is_fill_missing: bool = False  # whether the caller will turn the fill value into NaN
 
     @property
     def edges(self) -> tuple[Array, ...]:
@@ -109,6 +111,18 @@ class ZarrReader(Reader):
         """Return the value that an absent chunk stands for, which is the unpacked fill value."""
         stored_fill = np.array([self.array.fill_value or 0], self.array.dtype)
         return float(self.unpack(stored_fill)[0])
+
+    def warn_if_denials_read_as_absent(self) -> None:
+        """Warn if absent chunks are allowed, and cannot be told from those that are denied."""
+        if not (self.allow_absent and self.is_remote):
+            return
+        chunks = ChunkStore(self.array)
+        if locations.retry(lambda: chunks.denies_absent_chunks):
+            warn(
+                f"The store of {self.array.path} answers 'denied' for absent chunks, so a chunk "
+                f"that exists but is denied to you also reads as {self.absent_value()}. To have "
+                "them told apart, get the right to list the bucket."
+            )
 
     def unpacking_table(self) -> Array | None:
         """Return the value of every 16-bit pattern, so that one look-up does all the unpacking.
@@ -250,7 +264,7 @@ class _ZarrChunkStream:
         """
         self.chunks.check_reachable()
         fill = self.reader.absent_value()
-        if not (math.isnan(fill) or self.reader.allow_absent):
+        if not (math.isnan(fill) or self.reader.is_fill_missing or self.reader.allow_absent):
             raise InputError(
                 f"The chunk {self.chunks.key(piece.chunk)} is absent from the store and would read "
                 f"as {fill}, as after an unfinished write. If {fill} is the true value there (Zarr "
@@ -262,20 +276,22 @@ class _ZarrChunkStream:
     def _receive(self, request: Future[Array | None]) -> Array | None:
         """Wait for a chunk and return it, or None if it is absent.
 
-        To a user who may not list a bucket, an absent chunk gives the same PermissionError as
-        expired credentials do. If the array's metadata can still be read, the credentials are
-        good, and so the chunk is probably absent.
+        A denial counts as absence only if the store denies absent chunks too, and the user allows
+        them and so has been warned.
         """
         try:
             return request.result(_TIMEOUT_SECONDS)
-        except PermissionError as refusal:
-            if not run_on_zarr_loop(self.chunks.has_metadata()):
+        except Exception as error:
+            if not (may_stand_for_absence(error) and self.chunks.denies_absent_chunks):
                 raise
             if self.reader.allow_absent:
+                # This raises if the credentials have been withdrawn, and all is denied.
+                run_on_zarr_loop(self.chunks.fetch_metadata())
                 return None
             raise PermissionError(
-                f"{refusal}. A bucket that may not be listed says so of absent chunks too; if this "
-                "is one, pass allow_absent_chunks=True (--allow-absent-chunks)"
+                f"{locations.describe_cause(error)}. A bucket that may not be listed says so of "
+                "absent chunks too; if this is one, pass allow_absent_chunks=True "
+                "(--allow-absent-chunks)"
             ) from None
 
     def _find_direct_target(self, piece: Piece, out: Array) -> Array | None:

@@ -21,6 +21,7 @@ from teraeof.cf.variables import UNDECODED_TIMES
 from teraeof.errors import InputError, import_optional, unknown_name_error
 from teraeof.sources import groups, locations
 from teraeof.sources.locations import Location, Site, StorageOptions
+from teraeof.sources.zarr.objects import open_store
 
 _GROUP_FILES = ("zarr.json", ".zgroup")  # the file that marks a group, in Zarr's formats 3 and 2
 
@@ -106,13 +107,12 @@ def _open_group(
 
 def _open_root(store: Location | Store, options: StorageOptions) -> zarr.Group:
     """Open the group at the top of a store for reading, in either of Zarr's formats."""
-    source = store if isinstance(store, Store) else str(store)
-    storage_options = None  # Zarr refuses even empty options for some URLs
-    if options and isinstance(source, str) and locations.is_remote(source):
-        storage_options = dict(options)
+    source = store
+    if not isinstance(source, Store):
+        source = open_store(str(source), options, read_only=True)
 
     try:
-        return zarr.open_group(source, mode="r", storage_options=storage_options)
+        return zarr.open_group(source, mode="r")
     except PermissionError as refusal:
         # Zarr has asked for the metadata files of both formats, of which only one exists. To a user
         # who may not list the bucket, S3 reports an absent file as forbidden. So try each format
@@ -120,13 +120,11 @@ def _open_root(store: Location | Store, options: StorageOptions) -> zarr.Group:
         for zarr_format in (2, 3):
             one_format: dict[str, Any] = {"zarr_format": zarr_format, "use_consolidated": True}
             with suppress(PermissionError, FileNotFoundError, ValueError):
-                return zarr.open_group(
-                    source, mode="r", storage_options=storage_options, **one_format
-                )
+                return zarr.open_group(source, mode="r", **one_format)
         raise PermissionError(
             f"{str(refusal).rstrip('.')} (without the right to list it, a store needs consolidated "
             "metadata)"
-        ) from None
+        ) from refusal
 
 
 def _check_not_pickled(group: zarr.Group) -> None:
