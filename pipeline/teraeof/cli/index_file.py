@@ -20,6 +20,7 @@ from teraeof.sources import locations
 from teraeof.sources.field import Field
 from teraeof.storage import pc_tables, store
 from teraeof.storage.encoding import decode_dataset
+from teraeof.storage.loading import GroupOpener, read_output
 
 # How far a date's recomputed PCs may lie from the stored ones, relative to the largest of them.
 _AGREEMENT_TOLERANCE = 1e-3
@@ -57,13 +58,8 @@ class IndexFile:
             self._old_table = pc_tables.read_rows(self._path)
             return
 
-        with store.open_output(
-            self._path, self._settings.storage_for_output(self._path)
-        ) as open_group:
-            dataset = open_group("")
-            if dataset.attrs.get("title") != "teraeof index":
-                raise InputError("it is not an index that `teraeof project` wrote.")
-            self._old_pcs = decode_dataset(dataset)["pcs"].load()
+        storage_options = self._settings.storage_for_output(self._path)
+        self._old_pcs = read_output(self._path, storage_options, _read_index)
         self._old_table = pc_tables.tabulate_pcs(self._old_pcs)
 
     def _dates_as_text(self, array: xr.DataArray) -> list[str]:
@@ -164,6 +160,14 @@ class IndexFile:
             order = np.argsort(pc_tables.labels_along(pcs, self.time_dim))
             pcs = pcs.isel({self.time_dim: order})
         outputs.write_dataset(pcs.to_dataset(), self._path, self._settings, title="index", stamp={})
+
+
+def _read_index(open_group: GroupOpener) -> xr.DataArray:
+    """Return the PCs in a netCDF or Zarr output, or raise if it is no index."""
+    dataset = open_group("")
+    if dataset.attrs.get("title") != "teraeof index":
+        raise InputError("it is not an index that `teraeof project` wrote.")
+    return decode_dataset(dataset)["pcs"].load()
 
 
 def _are_close(new_texts: list[str], old_texts: list[str]) -> bool:

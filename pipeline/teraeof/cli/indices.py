@@ -31,8 +31,9 @@ from teraeof.sources import locations
 from teraeof.sources.field import Field
 from teraeof.sources.opening.variables import open_field
 from teraeof.sources.part_reader import find_last_date_with_values
-from teraeof.storage import pc_tables, store
+from teraeof.storage import pc_tables
 from teraeof.storage.encoding import decode_dataset
+from teraeof.storage.loading import read_output
 
 
 def project(name: str, settings: Settings, console: Console) -> None:
@@ -168,8 +169,11 @@ def load_index(settings: Settings) -> xr.DataArray | str:
     """Return the PCs if INDEX is a teraeof output, and else its path, for ``regress`` to open."""
     try:
         storage_options = settings.storage_for_output(settings.index)
-        with store.open_output(settings.index, storage_options) as open_group:
-            return decode_dataset(open_group(""))["pcs"].load()
+        return read_output(
+            settings.index,
+            storage_options,
+            lambda open_group: decode_dataset(open_group(""))["pcs"].load(),
+        )
     except UnavailableError:
         raise
     except InputError:

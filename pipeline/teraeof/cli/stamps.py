@@ -15,7 +15,7 @@ from teraeof.cli.weighting import locate_array
 from teraeof.errors import InputError, UnavailableError
 from teraeof.sources import identity, locations
 from teraeof.sources.field import Field
-from teraeof.storage import store
+from teraeof.storage.loading import read_root
 
 # The flags that say how a job runs, and not what it finds.
 _KEYS_NOT_IN_STAMP = {
@@ -81,9 +81,8 @@ def _has_stamp(settings: Settings, key: str, stamp: dict[str, str]) -> bool:
         if key in ("pcs", "figure"):
             filesystem, _ = locations.filesystem(path)
             return bool(filesystem.exists(path))
-        with store.open_output(path, settings.storage_for_output(path)) as open_group:
-            root_attributes = open_group("").attrs
-            return stamp.items() <= root_attributes.items()
+        root = read_root(path, settings.storage_for_output(path))
+        return stamp.items() <= root.attrs.items()
     except UnavailableError:
         raise
     except InputError:  # it is absent, or is no output of ours

@@ -9,7 +9,6 @@ from collections.abc import Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-import dask
 import dask.array
 import numpy as np
 import xarray as xr
@@ -25,6 +24,7 @@ from teraeof.sources.identity import digest_witness
 from teraeof.sources.locations import Location, Site, StorageOptions
 from teraeof.sources.readers import Witness
 from teraeof.storage import store
+from teraeof.storage.loading import is_netcdf
 from teraeof.storage.locks import LOCK_SUFFIX, lock_output
 
 if TYPE_CHECKING:
@@ -76,10 +76,7 @@ def write_groups(
 
     Lazy arrays are written by the workers if those see the output, and otherwise by the client.
     """
-    is_lazy = any(
-        variable.chunks for dataset in groups.values() for variable in dataset.variables.values()
-    )
-    client = active_client() if is_lazy else None
+    client = active_client() if any(map(store.is_lazy, groups.values())) else None
     if client is None:
         store.write_groups(groups, location, overwrite, options)
         return
@@ -98,14 +95,13 @@ def write_groups(
             )
 
         scheduler: Any = supervisor.get
-        if troubles or store.is_netcdf(location):  # netCDF allows only one writer at a time
+        if troubles or is_netcdf(location):  # netCDF allows only one writer at a time
             groups = {
                 path: _route_through_client(dataset, supervisor.get)
                 for path, dataset in groups.items()
             }
             scheduler = "threads"
-        with dask.config.set(scheduler=scheduler):
-            store.write_groups(groups, location, overwrite, options)
+        store.write_groups(groups, location, overwrite, options, scheduler)
 
 
 def _read_lock(location: str, options: StorageOptions) -> bytes | None:

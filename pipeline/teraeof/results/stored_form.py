@@ -30,7 +30,7 @@ from teraeof.results.record import Record
 from teraeof.sources import locations
 from teraeof.sources.archives import formats
 from teraeof.sources.locations import Location, StorageOptions
-from teraeof.storage import store, store_objects
+from teraeof.storage import loading, store_objects
 from teraeof.storage.encoding import decode_dataset, encode_dataset, to_json_types
 
 FORMAT_VERSION = 5  # the newest format that this release reads and writes
@@ -55,9 +55,8 @@ def read_record(source: Location | Store, options: StorageOptions) -> Record:
     """Read a record from a path, a URL or a Zarr store. ``options`` are for fsspec."""
     location, options = store_objects.resolve_target(source, options)
     if isinstance(location, Store):
-        return from_groups(partial(store.open_zarr_group, location, None))
-    with store.open_output(location, options) as open_group:
-        return from_groups(open_group)
+        return from_groups(partial(loading.open_zarr_group, location, None))
+    return loading.read_output(location, options, from_groups)
 
 
 def to_groups(record: Record) -> dict[str, xr.Dataset]:

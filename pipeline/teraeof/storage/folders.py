@@ -4,6 +4,10 @@ The new result is written beside the old, and *sealed* with a *manifest*: a file
 other files and their sizes. Only then does it take the old one's place. If that is interrupted,
 the sealed copy is the result, and the next writer finishes the move.
 
+Each write adds a file with a random name, so that no two manifests are equal. A manifest is the
+first thing to go when its folder changes. So a reader who finds the same one before and after has
+read one result.
+
 A ``Site`` is a path or URL. It has an fsspec file ``system``, its ``path`` there, its full
 ``location``, and a ``name`` without credentials for messages. Its ``call`` retries a call to an
 object store, and its ``read`` returns None for an absent file. It is ``remote`` unless it is on a
@@ -12,6 +16,7 @@ local disk, and its ``options`` are for fsspec.
 
 import json
 import os
+import uuid
 from collections.abc import Callable
 from contextlib import suppress
 
@@ -54,6 +59,12 @@ class Folder(Site):
             return dict(json.loads(content))
         except (ValueError, TypeError):
             return None
+
+    def read_manifests(self) -> tuple[dict[str, int] | None, ...]:
+        """Return the manifests of the "new" folder and of this one, which a replacement changes."""
+        if self._is_on_web_server:
+            return (self.read_manifest(),)
+        return self.sibling("new").read_manifest(), self.read_manifest()
 
     def find_missing_files(self) -> list[str] | None:
         """Return the manifest's files that are absent or cut short, or None if it is not sealed."""
@@ -125,6 +136,7 @@ class Folder(Site):
         Call this with the output locked and checked. ``write`` fills the location that it is
         given, and ``confirm_lock`` raises if another run has taken the output over.
         """
+        confirm_lock()  # it may have been taken hours ago, and the draft be another run's
         new = self.sibling("new")
         if new.is_complete():  # an earlier writer was interrupted during its move
             self._replace_with(new)
@@ -137,6 +149,7 @@ class Folder(Site):
         attempts = min(_MAX_WRITE_ATTEMPTS, locations.attempts_for(self.location))
         try:
             locations.retry(write_afresh, attempts)
+            new.call(new.system.pipe_file, f"{new.path}/{MANIFEST}-{uuid.uuid4().hex}", b"\n")
             new.write_manifest(new.list_files())
         except BaseException:
             with suppress(Exception):
@@ -172,6 +185,10 @@ class Folder(Site):
         self._copy_files(new, [name for name in new.list_files() if name not in _ENTRY_FILES])
         for name in _ENTRY_FILES:
             self._copy_files(new, [name])
+
+        # A store may answer before a copy has been made, and then fail to make it.
+        if not self.is_complete():
+            raise OSError(f"the copy from {new.name} is incomplete, so the result is kept there")
         new.remove()
 
     def _copy_files(self, origin: "Folder", names: list[str]) -> None:

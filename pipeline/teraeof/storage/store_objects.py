@@ -7,6 +7,7 @@ A store maps *keys*, which are like file paths, to bytes. Its methods are corout
 import os
 import warnings
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import xarray as xr
@@ -18,6 +19,10 @@ from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath
 
 from teraeof.errors import InputError
 from teraeof.sources.locations import Location, StorageOptions
+from teraeof.sources.zarr.objects import forget_listings
+from teraeof.sources.zarr.stores import open_zarr
+from teraeof.storage.loading import DECODING
+from teraeof.storage.read_back import check_written
 from teraeof.storage.store import write_zarr_groups
 from teraeof.upstream.zarr_stores import run_on_zarr_loop
 
@@ -78,6 +83,8 @@ def write_groups(groups: dict[str, xr.Dataset], store: Store, overwrite: bool) -
     if is_occupied:
         run_on_zarr_loop(_delete_keys(store, old_keys))
     run_on_zarr_loop(_copy_store(draft, store))
+    forget_listings(store)
+    check_written(computed, partial(open_zarr, store, None, **DECODING), scheduler=None)
 
 
 def _check_replaceable(store: Store, keys: list[str], overwrite: bool) -> None:

@@ -29,6 +29,7 @@ from teraeof.sources.netcdf.file_variables import (
     add_leading_dimension,
     count_written,
 )
+from teraeof.upstream.netcdf_library import NETCDF_LOCK
 
 NetCDFFile = SourceFile  # one that is in that format
 
@@ -194,7 +195,10 @@ def _name_dims_by_library(file: NetCDFFile, group: str) -> dict[str, tuple[str, 
     import xarray as xr
 
     try:
-        with xr.backends.NetCDF4DataStore.open(file.path, group=group or None) as store:
+        with (
+            NETCDF_LOCK,
+            xr.backends.NetCDF4DataStore.open(file.path, group=group or None) as store,
+        ):
             return {name: variable.dimensions for name, variable in store.ds.variables.items()}
     except (OSError, ValueError, RuntimeError):
         return {}
