@@ -217,7 +217,7 @@ def test_an_interrupt_leaves_a_checkpoint_and_no_workers(job, how, undisturbed, 
 def test_a_second_run_at_one_output_is_turned_away(job, tmp_path):
     first = job().after_passes(1)
     first.process.suspend()
-    assert "Another run is writing" in job().finish(2).lines[-1]
+    assert "Another run is writing" in job().finish(1).lines[-1]
     first.process.resume()
     first.finish()
     assert_matches(te.load(tmp_path / "r.zarr"), DENSE)

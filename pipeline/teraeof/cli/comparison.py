@@ -62,7 +62,7 @@ def compare(name: str, settings: Settings, console: Console) -> None:
         stamps.report_up_to_date(settings, console)
         return
 
-    with outputs.reserve(settings), on_cluster_if_requested(settings, console):
+    with outputs.reserve(settings, console), on_cluster_if_requested(settings, console):
         scores = score_models(reference, fields)
         rows = _as_rows(scores)
         if settings.out and outputs.is_table(settings, settings.out):

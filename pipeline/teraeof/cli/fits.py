@@ -50,7 +50,7 @@ def fit(name: str, settings: Settings, console: Console) -> bool:
         stamps.report_up_to_date(settings, console)
         return True
 
-    with outputs.reserve(settings), on_cluster_if_requested(settings, console):
+    with outputs.reserve(settings, console), on_cluster_if_requested(settings, console):
         if settings.start and "start" not in keywords:
             start = locations.redact(settings.start)
             console.print_message("note", f"There is no result at {start} yet; starting cold.")
@@ -146,7 +146,7 @@ def recombine(name: str, settings: Settings, console: Console) -> None:
         stamps.report_up_to_date(settings, console)
         return
 
-    with outputs.reserve(settings):
+    with outputs.reserve(settings, console):
         keywords = analysis_keywords(settings)
         if "modes" in settings.flags:  # whether the command takes --modes; flip does not
             keywords["n_modes"] = parse_stored_modes(settings)

@@ -43,7 +43,7 @@ def project(name: str, settings: Settings, console: Console) -> None:
     _check_can_project(record, settings)
     field = _open_field_to_project(record, settings)
 
-    with outputs.reserve(settings), on_cluster_if_requested(settings, console):
+    with outputs.reserve(settings, console), on_cluster_if_requested(settings, console):
         if not settings.out:
             _print_pcs(_compute_pcs(result, field, settings, console), console)
             return
@@ -155,7 +155,7 @@ def regress(name: str, settings: Settings, console: Console) -> None:
         stamps.report_up_to_date(settings, console)
         return
 
-    with outputs.reserve(settings), on_cluster_if_requested(settings, console):
+    with outputs.reserve(settings, console), on_cluster_if_requested(settings, console):
         keywords = vars(options) | {"progress": console.show_progress}
         maps = te.regress(field, index, **keywords)  # type: ignore[arg-type]
         dataset = maps.to_dataset() if isinstance(maps, xr.DataArray) else xr.Dataset(maps)

@@ -6,11 +6,13 @@ the user set, by key.
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from itertools import combinations
 
 import xarray as xr
 
 from teraeof.cli import pictures
+from teraeof.cli.console import Console
 from teraeof.cli.settings import Settings
 from teraeof.errors import InputError
 from teraeof.graph import shared_files
@@ -47,16 +49,17 @@ def is_table(settings: Settings, path: str) -> bool:
 
 
 @contextmanager
-def reserve(settings: Settings) -> Iterator[None]:
+def reserve(settings: Settings, console: Console) -> Iterator[None]:
     """Check that every output can be written, and hold a lock on each within the context.
 
     So a command fails at once, and not after hours, if an output is taken or out of reach.
     """
     _check_paths_apart(settings)
+    on_wait = partial(console.print_message, "note")
     with ExitStack() as locks:
         for path in requested_paths(settings).values():
             _check_writable(settings, path)
-            locks.enter_context(lock_output(path, settings.storage_for_output(path)))
+            locks.enter_context(lock_output(path, settings.storage_for_output(path), on_wait))
         yield
 
 

@@ -20,12 +20,13 @@ from typing import Any
 
 import psutil
 
-from teraeof.errors import InputError
+from teraeof.errors import UnavailableError
 from teraeof.sources.locations import Location, Site, StorageOptions
 
 LOCK_SUFFIX = ".teraeof-lock"
 _RENEW_SECONDS = 10
 _EXPIRY_SECONDS = 60
+_LOOKS_PER_RENEWAL = 10  # at a lock that we are waiting for
 _ACQUIRE_ATTEMPTS = 3
 _START_TIME_SLACK_SECONDS = 2  # within which two start times are those of one process
 
@@ -46,20 +47,25 @@ class _LockFile(Site):
         }
         self.content = json.dumps(owner).encode()
 
-    def acquire(self) -> None:
-        """Create the lock file, in place of an abandoned one. Raise if a live run has it."""
+    def acquire(self, on_wait: Callable[[str], None] | None = None) -> None:
+        """Create the lock file, in place of an abandoned one. Raise if another run may have it.
+
+        Given ``on_wait``, which is called with a message, wait to see whether an owner on another
+        host is alive.
+        """
         for _ in range(_ACQUIRE_ATTEMPTS):
             content = self._create_or_read()
             if content == self.content:
                 return
             if content is None:  # just released; a file that is there by now is another run's
                 continue
-            if not self._is_abandoned(content):
-                break
-            with suppress(FileNotFoundError):
-                self.call(self.system.rm_file, self.path)
+            with suppress(FileNotFoundError):  # it has been released meanwhile
+                if not self._is_abandoned(content, on_wait):
+                    break
+                if self.read(self.path) == content:  # and no other run has replaced it
+                    self.call(self.system.rm_file, self.path)
 
-        raise InputError(
+        raise UnavailableError(
             f"Another run is writing {self.name}. Wait for it, or choose another output. "
             f"If it has died, its lock lapses within {_EXPIRY_SECONDS} s."
         )
@@ -69,6 +75,11 @@ class _LockFile(Site):
 
         Even after an error it may hold our own content, if only the reply to our write was lost.
         """
+        if self.remote:  # some servers ignore the condition that the file be new
+            content = self.read(self.path)
+            if content is not None:
+                return content
+
         try:
             self.call(self.system.pipe_file, self.path, self.content, mode="create")
             return self.content
@@ -84,19 +95,42 @@ class _LockFile(Site):
                 raise
             return content
 
-    def _is_abandoned(self, content: bytes) -> bool:
-        """Return whether a lock's owner has ended or, on another host, has stopped renewing it."""
+    def _is_abandoned(self, content: bytes, on_wait: Callable[[str], None] | None) -> bool:
+        """Return whether a lock's owner has ended, or has stopped renewing it."""
+        is_owner_here = False
         with suppress(ValueError, KeyError, TypeError):  # a damaged lock is judged by its age
             owner = json.loads(content)
-            if owner["host"] == socket.gethostname():
-                return not _is_running(owner)
-        last_renewal = self.call(self.system.modified, self.path).timestamp()
-        return bool(time.time() - last_renewal > _EXPIRY_SECONDS)
+            is_owner_here = owner["host"] == socket.gethostname()
+            if is_owner_here and not _is_running(owner):
+                return True
+
+        # A process that lives on may have left its lock behind, if its store was out of reach.
+        last_renewal = self._find_last_renewal()
+        # The store's clock may be ahead of ours, and must not make us wait any longer.
+        seconds_left = _EXPIRY_SECONDS - max(time.time() - last_renewal, 0)
+        if seconds_left < 0:
+            return True
+        if is_owner_here or on_wait is None:
+            return False
+
+        on_wait(f"{self.name} is locked. Waiting up to {seconds_left:.0f} s for that to lapse.")
+        deadline = time.monotonic() + seconds_left
+        while time.monotonic() < deadline:
+            time.sleep(_RENEW_SECONDS / _LOOKS_PER_RENEWAL)
+            if self._find_last_renewal() != last_renewal:
+                return False
+        return True
+
+    def _find_last_renewal(self) -> float:
+        """Return when the lock file was last written, in seconds since 1970."""
+        return float(self.call(self.system.modified, self.path).timestamp())
 
     def confirm(self) -> None:
         """Raise if the lock is no longer ours."""
         if self.read(self.path) != self.content:
-            raise InputError(f"Another run has taken over {self.name}; this one wrote nothing.")
+            raise UnavailableError(
+                f"Another run has taken over {self.name}; this one wrote nothing."
+            )
 
     def renew_until(self, stopped: threading.Event) -> None:
         """Keep the lock's modification time fresh until the event is set."""
@@ -127,10 +161,13 @@ def _is_running(owner: dict[str, Any]) -> bool:
 
 
 @contextmanager
-def lock_output(location: Location, options: StorageOptions) -> Iterator[Callable[[], None]]:
+def lock_output(
+    location: Location, options: StorageOptions, on_wait: Callable[[str], None] | None = None
+) -> Iterator[Callable[[], None]]:
     """Lock an output, and yield a function that raises if the lock is no longer ours.
 
-    A thread may lock an output that it has locked already.
+    A thread may lock an output that it has locked already. Given ``on_wait``, which is called with
+    a message, a lock from another host is waited for until it lapses or shows that its run lives.
     """
     lock = _LockFile(location, options)
     locks_by_path = vars(_this_thread).setdefault("locks", {})
@@ -138,7 +175,7 @@ def lock_output(location: Location, options: StorageOptions) -> Iterator[Callabl
         yield locks_by_path[lock.path].confirm
         return
 
-    lock.acquire()
+    lock.acquire(on_wait)
     locks_by_path[lock.path] = lock
     stopped = threading.Event()
     renewal = threading.Thread(target=lock.renew_until, args=(stopped,), daemon=True)
