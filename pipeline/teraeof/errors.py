@@ -27,7 +27,11 @@ class ReadError(OSError):
     """A chunk could not be read or decoded, even after retries."""
 
 
-class LostValuesError(RuntimeError):
+class StartAgainError(RuntimeError):
+    """An analysis cannot go on, but will work if it begins again."""
+
+
+class LostValuesError(StartAgainError):
     """A worker was lost with values that Dask cannot make again."""
 
 
@@ -54,18 +58,18 @@ def warn(message: str, category: type[Warning] = DataWarning) -> None:
 
 
 def rerun_on_lost_values(
-    action: Callable[[], T], reruns: int, recover: Callable[[LostValuesError], None] | None = None
+    action: Callable[[], T], reruns: int, recover: Callable[[], None] | None = None
 ) -> T:
     """Run an action, and rerun it up to ``reruns`` times if a worker is lost with its values.
 
-    ``recover`` is called with the error before each rerun. The last run's error is not caught.
+    ``recover`` is called before each rerun. The last run's error is not caught.
     """
     for _ in range(reruns):
         try:
             return action()
-        except LostValuesError as error:
+        except LostValuesError:
             if recover is not None:
-                recover(error)
+                recover()
     return action()
 
 

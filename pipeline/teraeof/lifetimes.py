@@ -8,11 +8,10 @@ import logging
 import weakref
 from collections.abc import Callable
 from contextvars import ContextVar
-from functools import partial
 from typing import Protocol, TypeVar
 
 from teraeof.allocator import trimming_heap_afterwards
-from teraeof.errors import LostValuesError, rerun_on_lost_values
+from teraeof.errors import StartAgainError
 
 T = TypeVar("T")
 _MAX_RESTARTS = 5  # of a whole analysis
@@ -43,16 +42,15 @@ def as_one_call(analyse: Callable[[], T]) -> T:
     """Return ``analyse()``, after closing what it opened and giving back the memory it freed.
 
     If workers are lost with values that Dask cannot make again, the analysis begins anew, from its
-    checkpoint if it has one.
+    checkpoint if it has one. So it does after an outdated checkpoint has been set aside.
     """
-    attempt = partial(_run_and_close, analyse)
     with trimming_heap_afterwards():
-        return rerun_on_lost_values(attempt, _MAX_RESTARTS, _log_restart)
-
-
-def _log_restart(error: LostValuesError) -> None:
-    """Tell the user why the analysis begins again."""
-    logging.getLogger("teraeof").warning("%s The analysis begins again.", error)
+        for _ in range(_MAX_RESTARTS):
+            try:
+                return _run_and_close(analyse)
+            except StartAgainError as reason:
+                logging.getLogger("teraeof").warning("%s The analysis begins again.", reason)
+        return _run_and_close(analyse)
 
 
 def _run_and_close(analyse: Callable[[], T]) -> T:

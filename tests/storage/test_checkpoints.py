@@ -8,7 +8,9 @@ import pytest
 import xarray as xr
 
 import teraeof as te
-from samples import clouded, field, laid_out
+from oracle import assert_matches, dense_eof, matrix_of
+from samples import clouded, field, laid_out, write_zarr
+from teraeof.cli.main import main
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 DATA = field(200, spreads=np.arange(1, 60) ** -0.5, noise=0.5)
@@ -100,6 +102,40 @@ def test_another_runs_checkpoint_is_refused(data, options, words, tmp_path):
     te.eof(DATA, checkpoint=tmp_path)
     with pytest.raises(te.InputError, match=words):
         te.eof(data, checkpoint=tmp_path, **options)
+
+
+@pytest.mark.parametrize("place", ["{}/c", "memory://{}/c"])
+def test_a_checkpoint_of_data_that_have_grown_is_set_aside(place, tmp_path, caplog):
+    place = place.format(tmp_path)
+    settings = {"n_modes": 3, "weights": None, "solver": "krylov"}
+    earlier = te.eof(DATA[:-1], checkpoint=place, **settings)
+
+    assert_matches(te.eof(DATA, checkpoint=place, **settings), dense_eof(matrix_of(DATA), 3))
+    assert "set aside as" in caplog.text
+    assert te.eof(DATA[:-1], checkpoint=f"{place}.teraeof-old", **settings).passes < earlier.passes
+
+
+def test_grown_data_do_not_excuse_other_options(tmp_path):
+    te.eof(DATA[:-1], 3, anomaly="month", checkpoint=tmp_path)
+    with pytest.raises(te.InputError, match="base_period was None"):
+        te.eof(DATA, 3, anomaly="month", base_period=(2001, 2005), checkpoint=tmp_path)
+
+
+def test_both_fields_of_a_coupled_analysis_may_have_grown(tmp_path):
+    te.mca(DATA[:-1], DATA[:-1, :9], 2, solver="krylov", checkpoint=tmp_path / "c")
+    np.testing.assert_allclose(ANALYSES["mca"](checkpoint=tmp_path / "c"), ANALYSES["mca"]())
+
+
+def test_a_command_sets_aside_the_checkpoint_of_data_that_were_mended(tmp_path, capsys):
+    source = write_zarr(DATA + 1, tmp_path / "a.zarr", {"time": 50})
+    words = f"eof {source} --modes 3 --weights none --checkpoint {tmp_path}/c".split()
+    assert main(words) == 0  # without --out, the checkpoint stays
+
+    shutil.rmtree(source)
+    write_zarr(2 * DATA, source, {"time": 50})
+    assert main([*words, "--out", f"{tmp_path}/r.nc"]) == 0
+    assert "set aside as" in capsys.readouterr().err
+    assert_matches(te.load(tmp_path / "r.nc"), dense_eof(matrix_of(2 * DATA), 3))
 
 
 def test_other_folders_are_refused_and_damage_is_redone(tmp_path):

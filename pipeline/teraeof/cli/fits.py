@@ -6,7 +6,9 @@ whose attributes are saved with it. ``record.parts`` has an entry for each varia
 later run sees that the outputs are up to date; it is empty outside job files.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import xarray as xr
@@ -34,7 +36,7 @@ from teraeof.sources import locations
 from teraeof.sources.field import Field
 from teraeof.sources.opening.variables import open_field
 from teraeof.storage import store
-from teraeof.storage.checkpoints import remove_checkpoint
+from teraeof.storage.checkpoints import OtherDataError, remove_checkpoint, set_aside_checkpoint
 
 
 def fit(name: str, settings: Settings, console: Console) -> bool:
@@ -55,8 +57,8 @@ def fit(name: str, settings: Settings, console: Console) -> bool:
             start = locations.redact(settings.start)
             console.print_message("note", f"There is no result at {start} yet; starting cold.")
 
-        analyse = getattr(te, COMMANDS[name].function)
-        result = analyse(*fields, **keywords)
+        analyse = partial(getattr(te, COMMANDS[name].function), *fields, **keywords)
+        result = _analyse_present_data(analyse, settings, console)
 
         # An unfinished fit gets no stamp and keeps its checkpoint, so that the next run goes on.
         is_finished = _is_finished(result)
@@ -66,6 +68,24 @@ def fit(name: str, settings: Settings, console: Console) -> bool:
 
     print_summary(result, settings, console)
     return is_finished
+
+
+def _analyse_present_data(
+    analyse: Callable[[], Result], settings: Settings, console: Console
+) -> Result:
+    """Return ``analyse()``, after setting aside a checkpoint whose data have changed since.
+
+    An archive is also mended and filled in between two nights, and no person is there to be asked.
+    """
+    try:
+        return analyse()
+    except OtherDataError:
+        checkpoint = settings.provided["checkpoint"]
+        new_place = set_aside_checkpoint(checkpoint, settings.storage_for_output(checkpoint))
+
+    note = f"The data have changed since the checkpoint, which is set aside as {new_place}."
+    console.print_message("note", note)
+    return analyse()
 
 
 def _analysis_arguments(settings: Settings, console: Console) -> tuple[list[Field], dict[str, Any]]:

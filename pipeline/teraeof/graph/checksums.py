@@ -30,7 +30,7 @@ _ROUNDING = 1e-4  # by which computed values may differ between workers, relativ
 _GOLDEN_FRACTION = 0.6180339887498949
 _REWRITTEN = (
     "The source was rewritten during the run: some of its values differ from their first read. "
-    "Run again once it is at rest, with a new checkpoint. Appending to it does no harm."
+    "Run again once it is at rest. Appending to it does no harm."
 )
 
 

@@ -157,4 +157,4 @@ def despite_lost_vectors(action: Callable[[], T], begin_again: Callable[[], None
 
     ``begin_again`` is called before each new try, to set the solver to go on from its series.
     """
-    return rerun_on_lost_values(action, _MAX_LOSSES, lambda _: begin_again())
+    return rerun_on_lost_values(action, _MAX_LOSSES, begin_again)

@@ -16,21 +16,28 @@ import json
 import os
 import zipfile
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from teraeof.errors import InputError, warn
+from teraeof.errors import InputError, StartAgainError, warn
 from teraeof.legacy import checkpoints as format_1
 from teraeof.solvers.interface import SavedState
 from teraeof.sources import locations
 from teraeof.sources.locations import Location, Site, StorageOptions
+from teraeof.storage.run_changes import RunChanges
 
 FORMAT_VERSION = 2
 _HEADER = "teraeof-checkpoint.json"
+_SET_ASIDE_SUFFIX = ".teraeof-old"
 # A run's description has this key, with a prefix for each of two fields, if its cycle or trend is
 # fitted over the samples' intervals. Earlier releases fitted them at the stamps.
 TERMS_KEY = "the cycle and trend"
+
+
+class OtherDataError(InputError):
+    """A checkpoint is of a run with the same options, and other data."""
 
 
 def has_terms_at_stamps(location: Location, options: StorageOptions) -> bool:
@@ -89,24 +96,25 @@ class Checkpoint(Site):
         return version, stored_run
 
     def _check_same_run(self, stored_run: dict[str, Any], run: dict[str, Any]) -> None:
-        """Raise, naming every difference, unless two descriptions are of the same run."""
-        differences = []
-        for key in stored_run | run:
-            if run.get(key) == stored_run.get(key):
-                continue
-            # An old header may lack the digest of the cells, and still be of the same run.
-            if format_1.is_newer_than_header(key, stored_run):
-                continue
-            if key.endswith("digest"):  # a hash, whose value would tell the user nothing
-                differences.append(f"{key} has changed")
-            else:
-                differences.append(f"{key} was {stored_run.get(key)!r}, now {run.get(key)!r}")
+        """Raise, naming every difference, unless two descriptions are of the same run.
 
-        if differences:
-            raise InputError(
-                f"The checkpoint {self.name} is from another run: {'; '.join(differences)}. "
-                "Delete it or choose another path."
+        A checkpoint of data that have since grown is set aside. The analysis must then begin
+        again, since it was prepared to continue that run.
+        """
+        changes = RunChanges(stored_run, run)
+        if not changes.keys:
+            return
+
+        if changes.are_growth:
+            new_place = set_aside_checkpoint(self.location, self.options)
+            raise StartAgainError(
+                f"The data have grown since the checkpoint, which is set aside as {new_place}."
             )
+        refusal = OtherDataError if changes.are_only_in_data else InputError
+        raise refusal(
+            f"The checkpoint {self.name} is from another run: {changes.describe()}. "
+            "Delete it or choose another path."
+        )
 
     def _write(self, name: str, data: Any) -> None:
         """Write a file of the checkpoint so that it appears whole or not at all."""
@@ -168,14 +176,39 @@ class Checkpoint(Site):
             ) from None
 
 
+def _list_own_files(site: Site) -> list[str]:
+    """Return the paths of a checkpoint's states and then of its header, if it has a header."""
+    header = f"{site.path}/{_HEADER}"
+    if site.describe(header) is None:
+        return []
+
+    states = []
+    for path in site.describe_files():
+        folder, _, name = path.rpartition("/")
+        if folder == site.path and ".npz" in name:  # with any that were never finished
+            states.append(path)
+    return [*states, header]
+
+
 def remove_checkpoint(location: Location, options: StorageOptions) -> None:
     """Delete a checkpoint's own files, the header last, and nothing else."""
     site = Site(location, options)
-    header = f"{site.path}/{_HEADER}"
-    if site.describe(header) is None:
-        return
-    states = site.call(site.system.glob, f"{site.path}/*.npz*")  # with any that were never finished
-    for path in [*states, header]:
-        site.call(site.system.rm_file, path)
-    if not site.remote and not os.listdir(site.path):
+    paths = _list_own_files(site)
+    for path in paths:
+        with suppress(FileNotFoundError):  # a retry, after only the answer was lost
+            site.call(site.system.rm_file, path)
+    if paths and not site.remote and not os.listdir(site.path):
         os.rmdir(site.path)
+
+
+def set_aside_checkpoint(location: Location, options: StorageOptions) -> str:
+    """Move a checkpoint beside its place, over the last one that was, and return its new name."""
+    site = Site(location, options)
+    aside = Site(site.location + _SET_ASIDE_SUFFIX, options)
+    remove_checkpoint(aside.location, options)
+
+    # The header is copied first and removed last, so that both places stay checkpoints of that run.
+    for path in reversed(_list_own_files(site)):
+        site.call(site.system.cp_file, path, aside.path + path.removeprefix(site.path))
+    remove_checkpoint(location, options)
+    return aside.name
