@@ -1,5 +1,6 @@
 """A run that is stopped resumes from its checkpoint, and no other run does."""
 
+import json
 import shutil
 from pathlib import Path
 
@@ -136,6 +137,36 @@ def test_a_command_sets_aside_the_checkpoint_of_data_that_were_mended(tmp_path, 
     assert main([*words, "--out", f"{tmp_path}/r.nc"]) == 0
     assert "set aside as" in capsys.readouterr().err
     assert_matches(te.load(tmp_path / "r.nc"), dense_eof(matrix_of(2 * DATA), 3))
+
+
+def computed_by_dask(data, folder):
+    return data.chunk(time=10) * 1
+
+
+def sliced_by_dask(data, folder):
+    shutil.rmtree(folder / "a.zarr", ignore_errors=True)
+    return xr.open_zarr(write_zarr(data, folder / "a.zarr", {"time": 10}, 2)).sst[:, 1:]
+
+
+@pytest.mark.parametrize("make_lazy", [computed_by_dask, sliced_by_dask])
+def test_a_checkpoint_is_tied_to_every_chunk_of_a_dask_array(make_lazy, tmp_path):
+    settings = {"n_modes": 2, "solver": "krylov", "checkpoint": tmp_path / "c"}
+    lazy = make_lazy(DATA, tmp_path)
+    assert te.eof(lazy, **settings).passes > te.eof(lazy, **settings).passes
+
+    changed = DATA.copy()
+    changed[15, 3, 3] += 1  # in the second of twenty chunks
+    with pytest.raises(te.InputError, match="the whole array's digest has changed"):
+        te.eof(make_lazy(changed, tmp_path), **settings)
+
+
+def test_a_dask_arrays_checkpoint_without_that_digest_resumes(tmp_path):
+    lazy = computed_by_dask(DATA, tmp_path)
+    first = te.eof(lazy, 2, solver="krylov", checkpoint=tmp_path)
+    header = json.loads((tmp_path / "teraeof-checkpoint.json").read_text())
+    del header["run"]["the whole array's digest"]
+    (tmp_path / "teraeof-checkpoint.json").write_text(json.dumps(header))
+    assert te.eof(lazy, 2, solver="krylov", checkpoint=tmp_path).passes < first.passes
 
 
 def test_other_folders_are_refused_and_damage_is_redone(tmp_path):

@@ -14,14 +14,15 @@ from teraeof.solvers.interface import SavedState
 
 _SOLVERS = ("krylov", "projection")  # those that iterate; "projection" is the power method
 _CELLS_DIGEST = "the cells' digest"  # a coupled analysis has one for each side, with a prefix
+WHOLE_ARRAY_DIGEST = "the whole array's digest"  # which early headers of format 2 lack as well
 
 
-def is_newer_than_header(key: str, stored_run: Mapping[str, Any]) -> bool:
-    """Return whether ``key`` is absent from the header ``stored_run`` only because that is old.
+def may_lack(run: Mapping[str, Any], key: str) -> bool:
+    """Return whether a run's description lacks ``key``, which is one that not all of them have.
 
     The absence of such a key does not mean that the checkpoint is of another run.
     """
-    return key.endswith(_CELLS_DIGEST) and key not in stored_run
+    return key.endswith((_CELLS_DIGEST, WHOLE_ARRAY_DIGEST)) and key not in run
 
 
 def load_solver_state(name: str, load: Callable[[str], SavedState | None]) -> SavedState | None:

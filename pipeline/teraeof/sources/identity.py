@@ -36,9 +36,11 @@ from zarr.storage import FsspecStore, LocalStore
 
 from teraeof.cf.geometry.mappings import is_made_from_mapping
 from teraeof.cf.time.labels import format_span
+from teraeof.legacy.checkpoints import WHOLE_ARRAY_DIGEST
 from teraeof.sources import locations
 from teraeof.sources.archives.listing import expand_local_path
 from teraeof.sources.field import Field, Part
+from teraeof.sources.lazy import dask_arrays
 from teraeof.sources.lazy.sliced_arrays import ViewReader
 from teraeof.sources.locations import Site, StorageOptions, absolute
 from teraeof.sources.netcdf.file_variables import ContiguousStorage
@@ -94,7 +96,45 @@ def identify_source(field: Field) -> dict[str, Any]:
         "the coordinates' digest": details.coordinates,
         "the data's digest": digest_values(field),
         "the cells' digest": digest_cells(field),
+        **identify_lazy_arrays(field),
     }
+
+
+def identify_lazy_arrays(field: Field, prefix: str = "") -> dict[str, str]:
+    """Return a further entry for a checkpoint, if the user passed lazy arrays and not a location.
+
+    ``digest_values`` knows only a few chunks of most such arrays. This digest is of all of them.
+    """
+    digests = [_digest_lazy_array(part.stored) for part in field.parts]
+    if not any(digests):
+        return {}
+    return {prefix + WHOLE_ARRAY_DIGEST: digest(digests, digest_cells(field))}
+
+
+def _digest_lazy_array(part: Part) -> str | None:
+    """Return a digest of the files that an array is a slice of, or else of all that Dask computes.
+
+    The second takes a read. A graph cannot stand for its values, since its tasks may read anything.
+    """
+    if part.location or part.backend.in_memory:
+        return None
+
+    reader = part.backend.reader
+    if isinstance(reader, ViewReader):
+        reader = reader.stored
+    if isinstance(reader, ZarrReader):
+        listing_digest = _digest_listing(reader)
+        if listing_digest:
+            return listing_digest
+
+    if part.array.chunks is None:
+        return None
+    return digest(dask_arrays.map_every_chunk(_digest_chunk, part.array.data))
+
+
+def _digest_chunk(values: Any) -> str:
+    """Return a digest of a chunk, which may be a masked array."""
+    return digest(np.ma.filled(values), np.ma.getmask(values))
 
 
 def describe_source(field: Field) -> SourceDetails:
@@ -202,9 +242,6 @@ def _digest_small_file(part: Part, reader: NetCDFReader) -> str:
 def _digest_zarr_array(part: Part, reader: ZarrReader) -> str:
     """Return the best digest that the store of a Zarr array allows."""
     store = reader.array.store
-    if isinstance(store, LocalStore):
-        return digest_files(str(store.root / reader.array.path))
-
     if part.location:  # we opened it, so an Icechunk session has no uncommitted changes
         icechunk_session = getattr(store, "session", None)
         if icechunk_session:
@@ -212,13 +249,22 @@ def _digest_zarr_array(part: Part, reader: ZarrReader) -> str:
         if os.path.isfile(absolute(part.location)):  # a zip file, or references to other files
             return digest(digest_files(part.location), digest_few_chunks(part))
 
+    return _digest_listing(reader) or digest_few_chunks(part)
+
+
+def _digest_listing(reader: ZarrReader) -> str | None:
+    """Return a digest of a Zarr array's files, or None if its store cannot list them."""
+    store = reader.array.store
+    if isinstance(store, LocalStore):
+        return digest_files(str(store.root / reader.array.path))
+
     if isinstance(store, FsspecStore) and _can_be_listed(store):
         protocol = np.atleast_1d(store.fs.protocol)[0]
         # Zarr's file system is asynchronous, but the listing is an ordinary blocking call.
         options = store.fs.storage_options | {"asynchronous": False}
         with suppress(PermissionError):  # we may be allowed to read it, and not to list it
             return digest_files(f"{protocol}://{store.path}/{reader.array.path}", options)
-    return digest_few_chunks(part)
+    return None
 
 
 def _can_be_listed(store: FsspecStore) -> bool:

@@ -18,12 +18,12 @@ class RunChanges:
     def __init__(self, stored_run: Mapping[str, Any], run: Mapping[str, Any]) -> None:
         self._stored_run = stored_run
         self._run = run
-        self.keys = [
-            key
-            for key in {**stored_run, **run}
-            if run.get(key) != stored_run.get(key)
-            and not format_1.is_newer_than_header(key, stored_run)
-        ]
+        self.keys = []  # those that differ
+        for key in {**stored_run, **run}:
+            if format_1.may_lack(stored_run, key) or format_1.may_lack(run, key):
+                continue
+            if run.get(key) != stored_run.get(key):
+                self.keys.append(key)
 
     def describe(self) -> str:
         """Return every difference in words."""

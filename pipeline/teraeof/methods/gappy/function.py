@@ -41,7 +41,7 @@ from teraeof.options import Options
 from teraeof.planning.requirements import Requirements
 from teraeof.results.record import Record
 from teraeof.sources.field import Field, Source
-from teraeof.sources.identity import digest_values
+from teraeof.sources.identity import digest_values, identify_lazy_arrays
 from teraeof.sources.opening.variables import open_ancillary_field
 
 # What messages and checkpoints call each ancillary field.
@@ -184,10 +184,11 @@ def _checkpoint_identity(
     opened: Opened, arguments: dict[str, Any], ancillary: AncillaryFields
 ) -> dict[str, Any]:
     """Return all that must be the same for a later call to resume from this one's checkpoint."""
-    digests = {
-        f"{_ANCILLARY_TITLES[name].lower()}' digest": digest_values(field)
-        for name, field in ancillary.by_name.items()
-    }
+    digests = {}
+    for name, field in ancillary.by_name.items():
+        title = _ANCILLARY_TITLES[name].lower()
+        digests[f"{title}' digest"] = digest_values(field)
+        digests |= identify_lazy_arrays(field, prefix=f"for {title}, ")
     names = {"entry weights and masks": list(ancillary.by_name)}
     return opened.identity() | arguments | names | digests
 

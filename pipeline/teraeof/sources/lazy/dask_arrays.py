@@ -152,6 +152,12 @@ def optimise(array: Any) -> tuple[Any, Graph]:
     return optimised, persisted | dict(optimised.__dask_graph__())
 
 
+def map_every_chunk(function: Callable[[Any], Any], array: Any) -> list[Any]:
+    """Compute an array where Dask would, and return only what a function gives for each chunk."""
+    calls = [dask.delayed(function)(chunk) for chunk in array.to_delayed().ravel()]
+    return list(dask.compute(*calls))
+
+
 def required_tasks(graph: Graph, keys: Sequence[Any]) -> Graph:
     """Return the part of a graph that computes those keys."""
     tasks, _ = cull(graph, list(keys))
