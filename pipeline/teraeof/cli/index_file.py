@@ -5,6 +5,9 @@ rows of text. A row holds a label for each sample dimension, with the date last,
 ``tabulate_pcs`` makes a header and such rows. The *field* is the source, opened as samples × cells.
 """
 
+from functools import cached_property
+from itertools import product
+
 import numpy as np
 import xarray as xr
 
@@ -35,6 +38,9 @@ class IndexFile:
         self._settings = settings
         self._n_labels = len(field.sample_dims)
         self._source_dates = self._dates_as_text(field.samples)
+        # A member has a label along each sample dimension but time. Without any, there is one.
+        member_labels = [_labels_as_text(field.samples, dim) for dim in field.sample_dims[:-1]]
+        self._source_members = list(product(*member_labels))
 
         self._old_table: list[list[str]] = []  # the header and the rows, if there is a file
         self._old_pcs: xr.DataArray | None = None  # the same as an array, unless the file is CSV
@@ -64,8 +70,7 @@ class IndexFile:
 
     def _dates_as_text(self, array: xr.DataArray) -> list[str]:
         """Return an array's dates as text, each in its shortest form."""
-        dates = pc_tables.labels_along(array, self.time_dim)
-        return [spell_briefly(pc_tables.as_text(date)) for date in dates]
+        return _labels_as_text(array, self.time_dim)
 
     def _date_of(self, row: list[str]) -> str:
         """Return a row's date, which is its last label, in its shortest form."""
@@ -73,36 +78,55 @@ class IndexFile:
 
     def _labels_of(self, row: list[str]) -> tuple[str, ...]:
         """Return all the labels of a row, by which it is found."""
-        return (*row[: self._n_labels - 1], self._date_of(row))
+        return tuple(map(spell_briefly, row[: self._n_labels]))
 
     @property
     def _old_rows(self) -> list[list[str]]:
         """The rows that the file holds, without the header."""
         return self._old_table[1:]
 
+    def _has_values(self, row: list[str]) -> bool:
+        """Return whether a row has PCs, and is not waiting for its data."""
+        return any(row[self._n_labels :])
+
+    @cached_property
+    def _old_values(self) -> dict[tuple[str, ...], list[str]]:
+        """The PCs that the file holds, by their rows' labels."""
+        rows = filter(self._has_values, self._old_rows)
+        return {self._labels_of(row): row[self._n_labels :] for row in rows}
+
     def dates_to_compute(self) -> Array:
         """Return the positions, along the field's time axis, of the dates to project.
 
-        They are the dates that the file lacks, and the last date that both have. Recomputing that
-        date shows whether the patterns and data are still the same. If no date is new, none is
-        returned.
+        They are the dates at which the file lacks the PCs of any member, and the last at which it
+        has them all. Recomputing that date shows whether the patterns and data are still the same.
+        If no date is lacking, none is returned.
         """
-        is_stored = np.isin(self._source_dates, [self._date_of(row) for row in self._old_rows])
+        is_stored = np.array(
+            [
+                all((*member, date) in self._old_values for member in self._source_members)
+                for date in self._source_dates
+            ]
+        )
         if is_stored.all():
             return np.empty(0, int)
         last_stored = np.flatnonzero(is_stored)[-1:]
-        new = np.flatnonzero(~is_stored)
-        return np.sort(np.concatenate([last_stored, new]))
+        lacking = np.flatnonzero(~is_stored)
+        return np.sort(np.concatenate([last_stored, lacking]))
 
     def add(self, pcs: xr.DataArray) -> int:
-        """Write the old dates and the new ones of ``pcs``, and return how many are new."""
+        """Write the old values and the new ones of ``pcs``, and return how many dates gain."""
         if self._old_table:
             self._check_agreement(pcs)
-            old_dates = {self._date_of(row) for row in self._old_rows}
-            is_new = [date not in old_dates for date in self._dates_as_text(pcs)]
-            pcs = pcs.isel({self.time_dim: is_new})
-        if self._settings.append:  # a date with no data yet is left for a later run
-            pcs = pcs.dropna(self.time_dim, how="all")
+        if self._settings.append:  # a date with no new data yet is left for a later run
+            _, *rows = pc_tables.tabulate_pcs(pcs)
+            gaining_dates = {
+                self._date_of(row)
+                for row in rows
+                if self._has_values(row) and self._labels_of(row) not in self._old_values
+            }
+            is_gaining = [date in gaining_dates for date in self._dates_as_text(pcs)]
+            pcs = pcs.isel({self.time_dim: is_gaining})
 
         n_added = pcs.sizes[self.time_dim]
         if n_added == 0:
@@ -124,11 +148,9 @@ class IndexFile:
 
     def _agrees_with_old_rows(self, rows: list[list[str]]) -> bool:
         """Return whether each of these rows has the values of the file's row with its labels."""
-        n_labels = self._n_labels
-        old_values = {self._labels_of(row): row[n_labels:] for row in self._old_rows}
         for row in rows:
-            labels = self._labels_of(row)
-            if labels in old_values and not _are_close(row[n_labels:], old_values[labels]):
+            old_values = self._old_values.get(self._labels_of(row))
+            if old_values and not _are_close(row[self._n_labels :], old_values):
                 return False
         return True
 
@@ -136,7 +158,14 @@ class IndexFile:
         """Write all rows as CSV, in the source's order. Dates that the source lacks come first."""
         header, *new_rows = pc_tables.tabulate_pcs(new_pcs)
         position_of = {date: position for position, date in enumerate(self._source_dates)}
-        rows = self._old_rows + new_rows
+        rows = list(self._old_rows)
+        place_of = {self._labels_of(row): place for place, row in enumerate(rows)}
+        for row in new_rows:
+            labels = self._labels_of(row)
+            if labels not in place_of:
+                rows.append(row)
+            elif labels not in self._old_values:  # it was blank
+                rows[place_of[labels]] = row
         rows.sort(key=lambda row: position_of.get(self._date_of(row), -1))
 
         # The first date with a time of day gives one to all the earlier ones too.
@@ -156,10 +185,20 @@ class IndexFile:
                 self._old_pcs.drop_vars(unshared_coords, errors="ignore"),
                 new_pcs.drop_vars(unshared_coords, errors="ignore"),
             ]
-            pcs = xr.concat(unify_date_coordinates(pieces), self.time_dim)
-            order = np.argsort(pc_tables.labels_along(pcs, self.time_dim))
-            pcs = pcs.isel({self.time_dim: order})
+            both = xr.concat(unify_date_coordinates(pieces), self.time_dim, join="outer")
+
+            # A date that is being completed is there twice. Its old values come first, and stay.
+            dates = pc_tables.labels_along(both, self.time_dim)
+            _, firsts = np.unique(dates, return_index=True)
+            _, lasts_from_end = np.unique(dates[::-1], return_index=True)
+            pcs = both.isel({self.time_dim: firsts})
+            pcs = pcs.fillna(both.isel({self.time_dim: -1 - lasts_from_end}).variable)
         outputs.write_dataset(pcs.to_dataset(), self._path, self._settings, title="index", stamp={})
+
+
+def _labels_as_text(array: xr.DataArray, dim: str) -> list[str]:
+    """Return an array's labels along a dimension as text, with dates in their shortest form."""
+    return [spell_briefly(pc_tables.as_text(label)) for label in pc_tables.labels_along(array, dim)]
 
 
 def _read_index(open_group: GroupOpener) -> xr.DataArray:

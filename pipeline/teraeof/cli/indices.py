@@ -10,6 +10,7 @@ its fit. A job's *stamp* is the attribute by which a later run sees that the out
 import csv
 import sys
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import xarray as xr
@@ -20,6 +21,7 @@ from teraeof.cli.arguments import options_without_weights
 from teraeof.cli.cluster import on_cluster_if_requested
 from teraeof.cli.console import Console
 from teraeof.cli.index_file import IndexFile
+from teraeof.cli.late_data import open_arrived
 from teraeof.cli.settings import Settings
 from teraeof.errors import InputError, UnavailableError
 from teraeof.methods.eof.complex_result import open_matching_components
@@ -30,7 +32,6 @@ from teraeof.results.record import Record
 from teraeof.sources import locations
 from teraeof.sources.field import Field
 from teraeof.sources.opening.variables import open_field
-from teraeof.sources.part_reader import find_last_date_with_values
 from teraeof.storage import pc_tables
 from teraeof.storage.encoding import decode_dataset
 from teraeof.storage.loading import read_output
@@ -41,7 +42,11 @@ def project(name: str, settings: Settings, console: Console) -> None:
     result = te.load(settings.result, storage_options=settings.storage_for_output(settings.result))
     record = record_of(result)
     _check_can_project(record, settings)
-    field = _open_field_to_project(record, settings)
+    field, is_whole = open_arrived(
+        partial(_open_matching_field, record, settings),
+        options_without_weights(settings, settings.source),
+        takes_means=settings.append and record.fit_options.resample is not None,
+    )
 
     with outputs.reserve(settings, console), on_cluster_if_requested(settings, console):
         if not settings.out:
@@ -52,8 +57,9 @@ def project(name: str, settings: Settings, console: Console) -> None:
         positions = index_file.dates_to_compute()
         n_added = 0
         if positions.size:
-            field = field.isel({index_file.time_dim: positions})
-            n_added = index_file.add(_compute_pcs(result, field, settings, console))
+            wanted = {index_file.time_dim: positions}
+            pcs = _compute_pcs(result, field.isel(wanted), settings, console)
+            n_added = index_file.add(pcs.where(is_whole.isel(wanted)))
 
     out = locations.redact(settings.out)
     if n_added:
@@ -87,37 +93,12 @@ def _check_can_project(record: Record, settings: Settings) -> None:
         )
 
 
-def _open_field_to_project(record: Record, settings: Settings) -> Field:
-    """Open the source to match a stored result. To append means, leave out its empty last dates.
-
-    An archive's time axis may run ahead of its values, with NaN at the dates to come. A month whose
-    last days are still empty would look complete, and its mean would be appended and never revised.
-    """
-    options = options_without_weights(settings, settings.source)
-    field = _open_matching_field(record, settings, options)
-    if not settings.append or record.fit_options.resample is None:
-        return field
-
-    unaveraged_variables = [part.stored for part in field.parts]
-    # An end is None if the variable has no empty dates after its last values.
-    ends = [find_last_date_with_values(variable) for variable in unaveraged_variables]
-    known_ends = [end for end in ends if end is not None]
-    if not known_ends:
-        return field
-
-    first_date = settings.time[0] if settings.time else None
-    last_date = str(min(known_ends))
-    select = dict(options.select or {})
-    select["time"] = (first_date, last_date)
-    return _open_matching_field(record, settings, replace(options, select=select))
-
-
 def _open_matching_field(record: Record, settings: Settings, options: Options) -> Field:
     """Open the source with the variables, cells, means and filters of a stored result."""
+    # Complex EOFs, of u + iv, need two variables of the source.
+    open_data = open_matching_components if record.analysis == "complex" else open_matching_field
     baseline = settings.baseline or "fitted"
-    if record.analysis == "complex":  # EOFs of u + iv, which need two variables of the source
-        return open_matching_components(record, settings.source, options, settings.regrid, baseline)
-    return open_matching_field(record, settings.source, options, settings.regrid, baseline)
+    return open_data(record, settings.source, options, settings.regrid, baseline, settings.append)
 
 
 def _compute_pcs(result: Any, field: Field, settings: Settings, console: Console) -> xr.DataArray:

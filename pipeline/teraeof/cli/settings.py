@@ -187,7 +187,7 @@ class Settings:
         "the mode that the diagram shows (default: 1)", metavar="N", value_type=int
     )
     checkpoint: str | None = path_flag(option_flag(Options, "checkpoint").help)
-    append: bool = switch_flag("add only the dates that --out lacks")
+    append: bool = switch_flag("add only what --out lacks: new dates, and members that came late")
     check: bool = switch_flag("validate the job file and stop")
     overwrite: bool = switch_flag("replace an earlier teraeof output")
     json: bool = switch_flag("JSON lines for progress, and a JSON summary on standard output")

@@ -250,6 +250,7 @@ class Field:
     parts: tuple[Part, ...]
     has_several_variables: bool = False  # whether results come back per variable, as a Dataset
     partner_time: TimeAxis | None = None  # of another field, whose samples are paired with these
+    awaits_late_data: bool = False  # whether a sample that lacks a whole variable counts as empty
 
     @classmethod
     def of(cls, parts: Sequence[Part], has_several_variables: bool) -> "Field":

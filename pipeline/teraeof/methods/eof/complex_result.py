@@ -71,13 +71,17 @@ class ComplexResult(ComplexField, EOFResult):
 
 
 def open_matching_components(
-    record: Record, data: Source | Field, user_options: Options, regrid: bool, baseline: str
+    record: Record,
+    data: Source | Field,
+    user_options: Options,
+    regrid: bool,
+    baseline: str,
+    awaits_late_data: bool = False,
 ) -> Field:
     """Open new data as a field of two real variables, on the grid of a complex result.
 
     The data have one complex variable, or the two components under their fitted names. A field is
-    returned as it is. ``regrid`` allows interpolation to the result's grid. ``baseline`` says whose
-    mean, cycle and trend will be removed: the "fitted" ones, or the data's "own".
+    returned as it is. The other arguments are those of ``open_matching_field``.
     """
     if isinstance(data, Field):
         return data
@@ -93,7 +97,7 @@ def open_matching_components(
         raise InputError(
             f"Pass a complex variable, or a source that has {' and '.join(component_names)}."
         )
-    return open_matching_field(components, data, user_options, regrid, baseline)
+    return open_matching_field(components, data, user_options, regrid, baseline, awaits_late_data)
 
 
 def _find_complex_variable(

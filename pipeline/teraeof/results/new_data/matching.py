@@ -59,12 +59,15 @@ def open_matching_field(
     user_options: Options,
     regrid: bool = False,
     baseline: str = "fitted",
+    awaits_late_data: bool = False,
 ) -> Field:
     """Open data as a field with the result's variables and grid, or raise with the difference.
 
     The user's options may name the variable, a selection, missing values and storage options.
     ``regrid`` allows interpolation from another grid. ``baseline`` says whose mean, cycle and trend
     will be removed: the "fitted" ones, or the data's "own". A field is returned as it is.
+
+    With ``awaits_late_data``, a date that some variable lacks is left out or projected as empty.
     """
     if isinstance(data, Field):
         return data
@@ -114,10 +117,28 @@ def open_matching_field(
         parts.append(part)
 
     has_several_variables = record.field_details.several
-    field = assemble_field(parts, has_several_variables)
+    if awaits_late_data:
+        parts = _keep_shared_dates(parts)
+    field = replace(assemble_field(parts, has_several_variables), awaits_late_data=awaits_late_data)
     if baseline == "fitted":
         dating.check_times(record, field)
     return field
+
+
+def _keep_shared_dates(parts: list[Part]) -> list[Part]:
+    """Return the variables at the dates that all of them have, unless there is no such date."""
+    if all(part.time.has_same_samples(parts[0].time) for part in parts):
+        return parts
+
+    shared = parts[0].time.values
+    for part in parts[1:]:
+        shared = shared[np.isin(shared, part.time.values)]
+    if not shared.size:
+        return parts
+    return [
+        part.isel({part.time.dim: np.flatnonzero(np.isin(part.time.values, shared))})
+        for part in parts
+    ]
 
 
 def _fitted_preprocess(record: Record, fitted_name: str, source: Source) -> Any:

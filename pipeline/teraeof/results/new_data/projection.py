@@ -17,6 +17,7 @@ each variable.
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, Concatenate
 
 import numpy as np
@@ -162,13 +163,31 @@ def sums_by_sample(
     strip_arrays = _split_into_strips(passes, arrays)
     remover = BaselineRemover(design_at(record, field.samples, field.time), keep_gaps=True)
 
+    n_variables = len(field.parts)
+    if field.awaits_late_data:
+        measure = partial(_count_values_and_measure, n_variables, measure)
+
     sums = passes.run_kernel(
         "project", _add_measures, remover, measure, baselines, strip_arrays, changes_values=True
     )
     for index, part in enumerate(field.parts):
         # Extreme values betray infinities and fill values that were not declared.
         sums.totals.get(index, Extremes()).check(part.name, warns=part.unreduced is None)
-    return sums.by_row
+    if not field.awaits_late_data:
+        return sums.by_row
+
+    value_counts, measures = np.hsplit(sums.by_row, [n_variables])
+    has_every_variable = (value_counts > 0).all(axis=1, keepdims=True)
+    return np.where(has_every_variable, measures, 0)  # the sums of a sample without values
+
+
+def _count_values_and_measure(
+    n_variables: int, measure: SlabMeasure, slab: Slab, /, **arrays: Array
+) -> Array:
+    """Return each sample's number of values, in its variable's column, and then its measure."""
+    value_counts = np.zeros((len(slab.values), n_variables))
+    value_counts[:, slab.place.part] = (~np.isnan(slab.values)).sum(axis=1)
+    return np.hstack([value_counts, measure(slab, **arrays)])
 
 
 def _add_measures(
