@@ -4,11 +4,17 @@ import difflib
 import importlib
 import inspect
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import ModuleType
 from typing import TypeVar
 
+from teraeof.muting import is_muted
+
 T = TypeVar("T")
+
+_listener: ContextVar[Callable[[str], None] | None] = ContextVar("listener", default=None)
 
 
 class InputError(ValueError):
@@ -49,12 +55,29 @@ class ConvergenceWarning(UserWarning):
 
 def warn(message: str, category: type[Warning] = DataWarning) -> None:
     """Issue a warning that points at the user's own line, however deep the cause lies."""
+    if is_muted(category):
+        return
+    listener = _listener.get()
+    if listener is not None:
+        listener(message)
+        return
+
     stacklevel = 1
     frame = inspect.currentframe()
     while frame and frame.f_globals.get("__name__", "").startswith("teraeof."):
         stacklevel += 1
         frame = frame.f_back
     warnings.warn(message, category, stacklevel=stacklevel)
+
+
+@contextmanager
+def sending_warnings_to(listener: Callable[[str], None]) -> Iterator[None]:
+    """Have ``warn`` pass the block's messages to a function, and not to Python's warnings."""
+    token = _listener.set(listener)
+    try:
+        yield
+    finally:
+        _listener.reset(token)
 
 
 def rerun_on_lost_values(

@@ -1,7 +1,5 @@
 """The fixture that runs a command line."""
 
-import signal
-
 import pytest
 
 from samples import field, write_zarr
@@ -13,7 +11,6 @@ from teraeof.cli.main import main
 def run(_processes, capsys, tmp_path, monkeypatch):
     """Call a command in this process, against one shared cluster, in a folder with a.zarr."""
     monkeypatch.chdir(tmp_path)
-    handler = signal.getsignal(signal.SIGTERM)
 
     def run_line(line, status=0):
         """Check the exit status, and return what was printed. "@" stands for the folder."""
@@ -26,5 +23,4 @@ def run(_processes, capsys, tmp_path, monkeypatch):
         return capsys.readouterr()
 
     write_zarr(field(), "a.zarr", {"time": 16})
-    yield run_line
-    signal.signal(signal.SIGTERM, handler)
+    return run_line

@@ -3,7 +3,6 @@
 *Positions* are latitudes and longitudes. ``dims`` are the dimensions that count the samples.
 """
 
-import warnings
 from collections.abc import Hashable
 from typing import Any
 
@@ -16,6 +15,7 @@ from teraeof.cf import axes
 from teraeof.cf.time import leads
 from teraeof.cf.time.dates_beside import holds_dates, join_date_fields
 from teraeof.cf.time.zones import drop_time_zone
+from teraeof.muting import muting_warnings
 
 # Keywords that keep xarray from decoding times, since we read more forms of them than it does.
 UNDECODED_TIMES: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
@@ -37,7 +37,7 @@ def unpack_variables(dataset: xr.Dataset) -> xr.Dataset:
         packed.encoding = {
             key: value for key, value in packed.encoding.items() if key not in _PACKING_ATTRIBUTES
         }
-        with warnings.catch_warnings(action="ignore"):  # two fill values are no cause for concern
+        with muting_warnings():  # two fill values are no cause for concern
             unpacked = xr.decode_cf(
                 xr.Dataset({"v": packed}), decode_coords=False, **UNDECODED_TIMES
             )

@@ -1,12 +1,13 @@
 """All that a command prints: messages on standard error, and its result on standard output."""
 
 import json
+import logging
 import math
 import sys
 import time
 from collections.abc import Mapping
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TextIO
 
 if TYPE_CHECKING:
     from teraeof.graph.progress import Progress
@@ -49,7 +50,7 @@ class Console:
         line = message.replace("\n", " ")
         if event in ("error", "warning"):
             line = f"{event}: {line}"
-        print(_escape_control_codes(line), file=sys.stderr, flush=True)
+        _print_text(line, sys.stderr)
 
     def warn(self, message: object, *_: Any, **__: Any) -> None:
         """Print a warning, unless it was printed before. This replaces ``warnings.showwarning``."""
@@ -74,7 +75,20 @@ class Console:
         if self.as_json:
             print(json.dumps(_replace_non_finite(summary)), flush=True)
         else:
-            print(_escape_control_codes(text), flush=True)
+            _print_text(text, sys.stdout)
+
+
+class ConsoleHandler(logging.Handler):
+    """Prints teraeof's logged warnings as notes, and drops those of other libraries."""
+
+    def __init__(self, console: Console) -> None:
+        super().__init__(logging.WARNING)
+        self._console = console
+        self.addFilter(logging.Filter("teraeof"))
+
+    def emit(self, record: logging.LogRecord) -> None:
+        """Print one record."""
+        self._console.print_message("note", record.getMessage())
 
 
 def _print_json_event(event: str, **fields: Any) -> None:
@@ -82,6 +96,13 @@ def _print_json_event(event: str, **fields: Any) -> None:
     now = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime())
     entry = {"time": now, "event": event, **fields}
     print(json.dumps(_replace_non_finite(entry)), file=sys.stderr, flush=True)
+
+
+def _print_text(text: str, stream: TextIO) -> None:
+    """Print a text harmlessly, with "?" for any character that the stream cannot encode."""
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    encodable = _escape_control_codes(text).encode(encoding, "replace").decode(encoding)
+    print(encodable, file=stream, flush=True)
 
 
 def _escape_control_codes(text: str) -> str:

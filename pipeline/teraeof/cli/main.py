@@ -5,6 +5,7 @@ so that ``--help`` answers at once.
 """
 
 import gc
+import logging
 import os
 import signal
 import sys
@@ -17,10 +18,11 @@ from typing import Any
 
 from teraeof import errors
 from teraeof.cli.commands import COMMANDS
-from teraeof.cli.console import Console
+from teraeof.cli.console import Console, ConsoleHandler
 from teraeof.cli.jobs import read_job
 from teraeof.cli.parser import parse_command_line
 from teraeof.cli.settings import Settings
+from teraeof.muting import muting_libraries
 
 # The exit statuses.
 DONE = 0
@@ -30,21 +32,34 @@ NOT_CONVERGED = 3
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command line, by default this process's own, and return the exit status."""
-    words = list(sys.argv[1:] if arguments is None else arguments)
+    """Run a command line, by default this process's own, and return the exit status.
+
+    Given ``arguments``, it is a guest in another program, whose settings it leaves as they are.
+    """
+    owns_process = arguments is None
+    words = sys.argv[1:] if arguments is None else list(arguments)
     # --json is looked for before parsing, so that an error in the command line is JSON too.
     console = Console(as_json="--json" in words)
-    _prepare_process()
+    if owns_process:
+        _prepare_process(console)
 
+    with _interrupting_on_sigterm(), muting_libraries(), errors.sending_warnings_to(console.warn):
+        status = _run_and_report(words, console, owns_process)
+    if owns_process:
+        logging.disable()  # Dask logs tracebacks about a scheduler that is gone, up to the exit
+    return status
+
+
+def _run_and_report(words: list[str], console: Console, owns_process: bool) -> int:
+    """Run a command line, print any failure, and return the exit status."""
     provided: dict[str, Any] = {}  # the values of the flags that the user set, by name
     try:
-        with _showing_only_our_warnings(console):
-            name, provided = parse_command_line(words)
-            if name == "run":
-                name, from_job_file = read_job(provided["job"])
-                provided = from_job_file | provided
-            settings = Settings(COMMANDS[name].flags, provided)
-            return _run_command(name, settings, console, owns_process=arguments is None)
+        name, provided = parse_command_line(words)
+        if name == "run":
+            name, from_job_file = read_job(provided["job"])
+            provided = from_job_file | provided
+        settings = Settings(COMMANDS[name].flags, provided)
+        return _run_command(name, settings, console, owns_process)
     except KeyboardInterrupt:
         message = "Interrupted."
         if "checkpoint" in provided:
@@ -60,26 +75,34 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _report_failure(console, FAILED, _describe_error(error))
 
 
-def _prepare_process() -> None:
-    """Make unprintable characters harmless, and make SIGTERM act as Ctrl-C does."""
+def _prepare_process(console: Console) -> None:
+    """Have nothing but the console's lines printed, by any thread and on any terminal."""
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")  # not every terminal has ± and ×
 
-    # Only the main thread may set a signal's handler.
-    if threading.current_thread() is threading.main_thread():
-        signal.signal(signal.SIGTERM, signal.default_int_handler)
+    warnings.simplefilter("ignore")
+    for category in (errors.DataWarning, errors.ConvergenceWarning):
+        warnings.simplefilter("always", category)
+    warnings.showwarning = console.warn
+
+    # This handler takes what no other does, such as why an analysis begins again.
+    logging.lastResort = ConsoleHandler(console)
 
 
 @contextmanager
-def _showing_only_our_warnings(console: Console) -> Iterator[None]:
-    """Send teraeof's warnings to the console, and silence those of other libraries."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        for category in (errors.DataWarning, errors.ConvergenceWarning):
-            warnings.simplefilter("always", category)
-        warnings.showwarning = console.warn
+def _interrupting_on_sigterm() -> Iterator[None]:
+    """Have SIGTERM act as Ctrl-C does during the block, unless the program handles it itself."""
+    is_main_thread = threading.current_thread() is threading.main_thread()  # no other may
+    if not is_main_thread or signal.getsignal(signal.SIGTERM) is not signal.SIG_DFL:
         yield
+        return
+
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
 @contextmanager

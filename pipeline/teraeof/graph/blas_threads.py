@@ -6,6 +6,7 @@ would only compete with ours.
 
 import contextvars
 import functools
+import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
@@ -20,21 +21,42 @@ T = TypeVar("T")
 _SHORT_VECTOR_LENGTH = 20_000
 
 
-@functools.cache
-def _controller() -> ThreadpoolController:
-    """Return the controller of this process's thread pools, which are searched for only once."""
-    return ThreadpoolController()
+class _SharedLimit:
+    """A limit of one BLAS thread, which lasts while anyone in this process holds it.
+
+    The limit is the whole process's. If two threads each put back what they had found, the later
+    one would leave it in force for good.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._n_holders = 0
+        self._limit: Any = None
+
+    @functools.cached_property
+    def _controller(self) -> ThreadpoolController:
+        """The controller of this process's thread pools, which are searched for only once."""
+        return ThreadpoolController()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if self._n_holders == 0:
+                self._limit = self._controller.limit(limits=1, user_api="blas")
+            self._n_holders += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._n_holders -= 1
+            if self._n_holders == 0:
+                self._limit.restore_original_limits()
 
 
-def limit_blas_to_one_thread() -> AbstractContextManager[Any]:
-    """Limit BLAS to one thread at once, and return a context whose end lifts the limit."""
-    return _controller().limit(limits=1, user_api="blas")
+_ONE_BLAS_THREAD = _SharedLimit()
 
 
-@functools.cache
-def use_one_blas_thread_from_now_on() -> None:
-    """Limit BLAS to one thread for the rest of this process's life. Later calls do nothing."""
-    limit_blas_to_one_thread()
+def limit_blas_to_one_thread() -> AbstractContextManager[None]:
+    """Return a context in which BLAS has one thread."""
+    return _ONE_BLAS_THREAD
 
 
 def limit_blas_if_short(length: int) -> AbstractContextManager[Any]:

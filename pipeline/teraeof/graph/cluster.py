@@ -81,11 +81,8 @@ def connect_cluster(options: ClusterOptions) -> Iterator["Client"]:
     """Yield a client of the given scheduler, or of a local cluster that ends with the block."""
     from distributed import Client
 
-    # Dask's own messages repeat, with tracebacks, what reaches the user as one line.
-    for name in ("distributed", "asyncio"):
-        logging.getLogger(name).setLevel(logging.CRITICAL)
-
     with ExitStack() as stack:
+        stack.enter_context(_quiet_dask())
         if options.scheduler is None:
             stack.enter_context(dask.config.set(_LOCAL_SETTINGS))
             cluster = _start_local_cluster(options)
@@ -96,6 +93,24 @@ def connect_cluster(options: ClusterOptions) -> Iterator["Client"]:
             stack.callback(_disconnect, client)
             _wait_for_workers(client, options.workers or 1)
         yield client
+
+
+@contextmanager
+def _quiet_dask() -> Iterator[None]:
+    """Drop Dask's messages, which repeat with tracebacks what reaches the user as one line."""
+
+    def is_critical(record: logging.LogRecord) -> bool:
+        return record.levelno >= logging.CRITICAL
+
+    # Each block has a filter of its own, so that blocks in several threads may overlap.
+    handlers = list(logging.getLogger("distributed").handlers)
+    for handler in handlers:
+        handler.addFilter(is_critical)
+    try:
+        yield
+    finally:
+        for handler in handlers:
+            handler.removeFilter(is_critical)
 
 
 @contextmanager

@@ -20,7 +20,6 @@ Arguments are wrapped in ``Opaque``, so that Dask does not search them for task 
 argument is its ``value``.
 """
 
-import os
 from collections import ChainMap
 from collections.abc import Callable, Generator, Hashable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, closing, nullcontext
@@ -30,7 +29,6 @@ import numpy as np
 
 from teraeof.allocator import trim_heap_if_due
 from teraeof.errors import LostValuesError
-from teraeof.graph.blas_threads import use_one_blas_thread_from_now_on
 from teraeof.graph.cache import Cache
 from teraeof.graph.checksums import Checksum, check_total, checksum_of
 from teraeof.graph.panels import Buffers, PanelReader
@@ -116,10 +114,6 @@ def run_batch(
     that the client believes to be cached. If such a panel is not in this worker's cache, the task
     does nothing and returns None, and the client submits it again with all its chunks.
     """
-    is_separate_process = os.getpid() != lease.value.client_pid
-    if is_separate_process:  # the user's own process is left alone
-        use_one_blas_thread_from_now_on()  # Dask does this only for workers with a nanny
-
     workspace = get_or_open_workspace(lease.value)
     if reader.value.dask_graph:  # the source is a Dask array
         required_keys = reader.value.chunk_keys(_uncached(panels, workspace.cache))

@@ -15,10 +15,11 @@ import os
 import threading
 import weakref
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any, NamedTuple
 
 from teraeof.allocator import restore_allocator, reuse_freed_memory, trim_heap_if_due
+from teraeof.graph.blas_threads import limit_blas_to_one_thread
 from teraeof.graph.cache import Cache, CacheAllowance
 from teraeof.graph.panels import Buffers
 from teraeof.graph.scratch import current_worker
@@ -63,6 +64,7 @@ class Workspace:
         self.current_pass = PassState(pass_number=-1, n_kernels=0)  # before any pass
         self._lock = threading.Lock()
         self._idle_buffers: list[Buffers] = []
+        self.settings = ExitStack()  # of the process, which last until the workspace is closed
 
         self.cache: Cache | None = None
         if lease.cache_allowance is not None:
@@ -106,6 +108,7 @@ class Workspace:
         self.cache = None
         self.current_pass = PassState(pass_number=-1, n_kernels=0)
         self._idle_buffers = []
+        self.settings.close()
 
 
 class _WorkspaceKey(NamedTuple):
@@ -137,9 +140,11 @@ def get_or_open_workspace(lease: WorkspaceLease) -> Workspace:
         _all_workspaces[key] = workspace
         _leased_workspaces[key] = workspace
 
-        # Tune malloc for the run, unless this worker lives in the user's own process.
+        # Tune malloc and BLAS for the run, unless this worker lives in the user's own process.
         if os.getpid() != lease.client_pid:
             reuse_freed_memory(lease.is_memory_tight)
+            # Dask does this only for workers with a nanny.
+            workspace.settings.enter_context(limit_blas_to_one_thread())
         worker.loop.add_callback(_watch_lease, worker, lease.key)
         return workspace
 

@@ -9,7 +9,6 @@ The coordinate ``SAMPLE_TIME``, where an array has it, overrides the labels as t
 """
 
 import re
-import warnings
 from collections.abc import Hashable
 from contextlib import suppress
 
@@ -21,6 +20,7 @@ from teraeof.arrays import Array
 from teraeof.cf.time import labels as time_labels
 from teraeof.cf.time import time_units
 from teraeof.cf.time.labels import SAMPLE_TIME
+from teraeof.muting import muting_warnings
 
 _AS_FITTED = "time as it was read for the fit"  # the long name of such a SAMPLE_TIME
 _MONTH_ROUNDING = 1e-6  # so that 2.9999999 months count as 3
@@ -45,7 +45,7 @@ def decode_as_format_1(variable: xr.Variable, name: Hashable = None) -> xr.Varia
         key: value for key, value in variable.attrs.items() if key not in ("units", "calendar")
     }
     for decode in (_decode_with_xarray, _decode_gregorian_months, _decode_with_year_zero):
-        with suppress(ValueError, OverflowError), warnings.catch_warnings(action="ignore"):
+        with suppress(ValueError, OverflowError), muting_warnings():
             return xr.Variable(variable.dims, decode(variable), attrs)
     return variable
 

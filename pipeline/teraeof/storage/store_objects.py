@@ -5,7 +5,6 @@ A store maps *keys*, which are like file paths, to bytes. Its methods are corout
 """
 
 import os
-import warnings
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -18,6 +17,7 @@ from zarr.buffer import default_buffer_prototype
 from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath
 
 from teraeof.errors import InputError
+from teraeof.muting import muting_warnings
 from teraeof.sources.locations import Location, StorageOptions
 from teraeof.sources.zarr.objects import forget_listings
 from teraeof.sources.zarr.stores import open_zarr
@@ -76,7 +76,7 @@ def write_groups(groups: dict[str, xr.Dataset], store: Store, overwrite: bool) -
         _check_replaceable(store, old_keys, overwrite)
 
     draft = MemoryStore()
-    with warnings.catch_warnings(action="ignore"):  # Zarr remarks on strings in its format 3
+    with muting_warnings():  # Zarr remarks on strings in its format 3
         computed = {path: dataset.compute() for path, dataset in groups.items()}
         write_zarr_groups(computed, draft, zarr_format=3)
 

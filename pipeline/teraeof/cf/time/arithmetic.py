@@ -7,7 +7,6 @@ all calendars.
 """
 
 import functools
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +14,7 @@ import cftime
 import numpy as np
 
 from teraeof.arrays import Array
+from teraeof.muting import muting_warnings
 
 DAY = 86_400  # seconds
 LONGEST_MONTH = 31 * DAY
@@ -56,7 +56,7 @@ class Calendar:
         milliseconds = np.round(seconds * 1000).astype(np.int64)
         if self.numpy_type is None:
             durations = milliseconds.astype("timedelta64[ms]").astype(object)
-            with warnings.catch_warnings(action="ignore"):  # cftime remarks on years before 1
+            with muting_warnings():  # cftime remarks on years before 1
                 return np.asarray(self.first_of_month(_EPOCH_MONTH) + durations)
 
         dates = milliseconds.astype("datetime64[ms]")
@@ -80,7 +80,7 @@ class Calendar:
             ) * DAY
 
         distinct_months, inverse = np.unique(months, return_inverse=True)
-        with warnings.catch_warnings(action="ignore"):  # cftime remarks on years before 1
+        with muting_warnings():  # cftime remarks on years before 1
             days = [_first_day_of_month(self, month) for month in distinct_months.tolist()]
         return (np.array(days, float) * DAY)[inverse].reshape(months.shape)
 

@@ -5,7 +5,6 @@ January of the year 0: it is 12 × year + month − 1.
 """
 
 import re
-import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -13,6 +12,7 @@ import cftime
 import numpy as np
 
 from teraeof.arrays import Array
+from teraeof.muting import muting_warnings
 
 GREGORIAN = ("standard", "proleptic_gregorian")
 SECONDS_PER_DAY = 86_400
@@ -82,7 +82,7 @@ def make_month_starts(months: Array, calendar: str) -> Array:
     has_year_zero = True if reaches_year_zero else None  # None leaves it to the calendar
     unique_months, inverse = np.unique(months, return_inverse=True)
     starts = np.empty(len(unique_months), object)
-    with warnings.catch_warnings(action="ignore"):  # cftime remarks on years before 1
+    with muting_warnings():  # cftime remarks on years before 1
         date_type = type(cftime.num2date(0, "days since 2000-01-01", calendar))
         for index, month in enumerate(unique_months.tolist()):
             starts[index] = date_type(month // 12, month % 12 + 1, 1, has_year_zero=has_year_zero)

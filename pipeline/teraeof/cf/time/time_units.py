@@ -8,7 +8,6 @@ The private functions raise ValueError, or return None, for an axis that they ca
 """
 
 import re
-import warnings
 from collections.abc import Callable, Hashable
 from contextlib import suppress
 
@@ -19,6 +18,7 @@ import xarray as xr
 from teraeof.arrays import Array
 from teraeof.cf.time import calendars
 from teraeof.cf.time.calendars import Epoch
+from teraeof.muting import muting_warnings
 
 # Takes a variable and its name. Returns it as dates, or returns the very same object.
 Decoder = Callable[[xr.Variable, Hashable], xr.Variable]
@@ -98,7 +98,7 @@ def decode_dates(variable: xr.Variable, name: Hashable = None) -> xr.Variable:
     if calendar is None and "month_lengths" not in variable.attrs:
         return variable  # an unknown calendar is never replaced by a known one
 
-    with suppress(ValueError, OverflowError, TypeError), warnings.catch_warnings(action="ignore"):
+    with suppress(ValueError, OverflowError, TypeError), muting_warnings():
         dates = None
         if variable.dtype.kind in "iuf":
             dates = _decode_numbers(variable, calendar, is_time)

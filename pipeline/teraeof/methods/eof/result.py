@@ -12,7 +12,6 @@ that is marked ``FORMAT_3`` is stored only when it is set.
 independent, and the second lets them be correlated and reads the data.
 """
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
@@ -37,6 +36,7 @@ from teraeof.methods.eof.stability import stability_table
 from teraeof.methods.eof.truncation import Truncation
 from teraeof.methods.eof.verdict import significance_table
 from teraeof.methods.stages.problem import open_problem
+from teraeof.muting import muting_warnings
 from teraeof.options import FORMAT_3, Options
 from teraeof.results.base import Result, record_of
 from teraeof.results.comparison import compare_patterns
@@ -506,7 +506,7 @@ class EOFResult(FittedField, Result):
 
     def _add_tests(self, summary: Summary, red_noise: bool) -> None:
         """Add North's rule and a significance test to a summary, or say why no test applies."""
-        with warnings.catch_warnings(action="ignore"):  # the verdict repeats any warnings
+        with muting_warnings():  # the verdict repeats any warnings
             north = self.north()
             summary.tables.append(north)
             try:

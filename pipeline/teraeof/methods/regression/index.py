@@ -4,8 +4,6 @@ An index is one or more series in time. A *field* is the data as samples × cell
 are its variables. The option ``resample`` takes means in time, and ``periods`` filters in time.
 """
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -17,6 +15,7 @@ from teraeof.cf.time.axis import TimeAxis
 from teraeof.cf.time.lead_in_words import describe_lead
 from teraeof.cf.time.pairing import borrow_bounds, pair_samples
 from teraeof.errors import DataWarning, InputError, warn
+from teraeof.muting import muting_warnings
 from teraeof.options import Options
 from teraeof.preparation.baseline import Preparation
 from teraeof.preparation.series import SeriesPreparation
@@ -166,7 +165,7 @@ def _read_as_field(
     )
 
     # Any warning about the means or the filter has been given for the field.
-    with warnings.catch_warnings(action="ignore", category=DataWarning):
+    with muting_warnings(DataWarning):
         variable = open_field(unlabelled.rename("the index"), options).parts[0]
 
     reduced = variable.array.load().rename({f"index {dim}": dim for dim in other_dims})

@@ -7,7 +7,6 @@ fitted dates as coordinates. A result for which ``is_format_1`` holds was stored
 release, and new data must be read by that release's rules.
 """
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, cast
@@ -24,6 +23,7 @@ from teraeof.cf.time.strides import Stride
 from teraeof.errors import DataWarning, InputError, warn
 from teraeof.legacy.filters import recover_periods_in_steps
 from teraeof.legacy.result_formats import valid_range_in_format_1
+from teraeof.muting import muting_warnings
 from teraeof.options import REDUCTIONS, Options, name_function
 from teraeof.results.new_data import conforming, dating
 from teraeof.results.new_data.regridding import OtherGridError, regrid_variable
@@ -396,7 +396,7 @@ def reopen_fitted_field(
     if select.get("time"):
         select["time"] = select["time"][:2]  # the start and end; _fitted_selection adds any step
     # The user has seen these data's warnings during the fit.
-    with warnings.catch_warnings(action="ignore", category=DataWarning):
+    with muting_warnings(DataWarning):
         options = Options(storage_options=storage_options, select=select)
         field = open_matching_field(record, data, options)
 

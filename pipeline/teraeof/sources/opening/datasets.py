@@ -2,7 +2,6 @@
 
 import glob
 import os
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -17,6 +16,7 @@ from zarr.storage import FsspecStore
 from teraeof.cf.time.labels import decode_times
 from teraeof.cf.variables import promote_coordinates, unpack_variables
 from teraeof.errors import InputError, MissingExtraError
+from teraeof.muting import muting_warnings
 from teraeof.sources import in_memory, locations
 from teraeof.sources.account import Account
 from teraeof.sources.archives import formats, listing
@@ -84,8 +84,7 @@ def open_source(
     if isinstance(source, str):  # attempts_for gives 1 for a local path, and more for a URL
         attempts = min(_MAX_OPEN_ATTEMPTS, locations.attempts_for(source))
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # libraries remark on harmless metadata
+        with muting_warnings():  # libraries remark on harmless metadata
             return locations.retry(attempt, attempts)
     except (InputError, MissingExtraError):
         raise

@@ -7,7 +7,6 @@ numbers, which serve in messages.
 import csv
 import io
 import re
-import warnings
 from collections.abc import Iterator, Sequence
 from itertools import islice
 from typing import Any
@@ -17,6 +16,7 @@ import pandas as pd
 
 from teraeof.arrays import Array
 from teraeof.errors import InputError
+from teraeof.muting import muting_warnings
 from teraeof.sources.tables import dates
 
 _MISSING_WORDS = {"", "na", "n/a", "nan", "#n/a", "null", "none", "-", "--"}  # in lower case
@@ -80,7 +80,7 @@ def split_columns(body: dict[int, str], separator: str, **pandas_options: Any) -
     max_columns = 1 + max(line.count(separator) for line in body.values())
     content = io.BytesIO("\n".join(body.values()).encode())
     try:
-        with warnings.catch_warnings(action="ignore"):  # of columns with both numbers and texts
+        with muting_warnings():  # of columns with both numbers and texts
             table = pd.read_csv(
                 content,
                 sep=r"\s+" if separator == " " else separator,
