@@ -80,7 +80,7 @@ def test_no_scheduler_at_the_address(run, monkeypatch):
 
 
 def test_a_worker_with_other_code_is_reported(run, monkeypatch):
-    monkeypatch.setattr("teraeof.graph.cluster.CODE_DIGEST", "edited")
+    monkeypatch.setattr("teraeof.graph.installations.CODE_DIGEST", "edited")
     assert "(code edited). Install the same code" in run("eof a.zarr", 2).err
 
 

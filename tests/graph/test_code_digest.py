@@ -9,8 +9,8 @@ import pytest
 import teraeof as te
 from samples import field
 from teraeof.graph import code_digest
-from teraeof.graph.cluster import check_workers
 from teraeof.graph.code_digest import digest_sources
+from teraeof.graph.installations import check_workers
 
 
 @pytest.fixture

@@ -12,7 +12,8 @@ from teraeof.cli.console import Console
 from teraeof.cli.indices import load_index
 from teraeof.cli.settings import Settings
 from teraeof.errors import import_optional
-from teraeof.graph.cluster import connect_cluster, describe_resources, local_resources
+from teraeof.graph.cluster import connect_cluster, local_resources
+from teraeof.graph.worker_resources import describe_resources
 from teraeof.methods.eof.options import EOFOptions
 from teraeof.methods.plan_options import PlanOptions
 from teraeof.methods.plans import plan_analysis

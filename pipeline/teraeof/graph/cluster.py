@@ -1,43 +1,31 @@
-"""Starting or joining a Dask cluster, and finding out what its workers have for an analysis.
+"""Starting or joining a Dask cluster, and finding the client that an analysis is to use.
 
 ``distributed`` is imported only inside the functions that need it, because importing it takes
-longer than a small analysis on threads.
-
-The *planner* decides how to cut up an analysis, and how much of the data the workers cache in
-memory or in *scratch* files. ``Resources`` is what it is told: the number of workers, and the
-threads, memory and disk of each. A client's *supervisor* deals with workers that hang or disappear
-while we wait for them.
+longer than a small analysis on threads. A client's *supervisor* deals with workers that hang or
+disappear while we wait for them.
 """
 
 import asyncio
 import functools
 import importlib.util
 import logging
-import os
 import socket
 import sys
-from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import dask
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 
-from teraeof.allocator import memory_in_use
 from teraeof.errors import InputError
-from teraeof.graph.code_digest import CODE_DIGEST
-from teraeof.graph.scratch import DiskSpace, measure_free_space
 from teraeof.graph.supervision import patience_seconds, supervisor_of
-from teraeof.graph.workspace import close_ended_workspaces
-from teraeof.planning.requirements import Requirements
 from teraeof.planning.resources import Resources, machine_memory
 from teraeof.sources.field import Field
 from teraeof.sources.locations import redact
-from teraeof.version import __version__
 
 if TYPE_CHECKING:
     from distributed import Client, LocalCluster
@@ -45,9 +33,7 @@ if TYPE_CHECKING:
 
 _CONNECT_SECONDS = 10  # to wait for a scheduler to answer
 _MAX_SENT_BYTES = 100e6  # data in the client's memory that are larger than this stay on threads
-_MAX_WORKERS_NAMED = 3  # in a message
 _MIN_MEMORY_BYTES = 1e6  # a smaller memory limit is taken for a mistake
-_NEGLIGIBLE_MEMORY_FRACTION = 0.03  # of a worker's limit: not worth a garbage collection
 
 # A cluster that we start on this machine.
 _USUAL_MAX_WORKERS = 8  # on more cores than this, each worker gets several threads
@@ -300,9 +286,6 @@ def dashboard_link(client: "Client") -> str | None:
         return None
 
 
-# What the workers have
-
-
 def parse_memory_limit(text: str | float) -> float:
     """Return the bytes of a memory limit such as "2GB", or raise if it is unreadable or tiny."""
     try:
@@ -312,140 +295,3 @@ def parse_memory_limit(text: str | float) -> float:
     if size < _MIN_MEMORY_BYTES:
         raise InputError(f"{text!r} is no usable memory limit. Write it like 2GB or 500MB.")
     return size
-
-
-def describe_resources(
-    client: "Client | None", memory_limit: str | float | None = None
-) -> Resources:
-    """Return the workers, threads and memory of a client's cluster, or else of this process.
-
-    Every worker is taken to have the least memory and the most threads that any has.
-    ``memory_limit`` can lower that memory. Disks are not counted.
-    """
-    client_memory = machine_memory()
-    limit = float("inf") if memory_limit is None else parse_memory_limit(memory_limit)
-
-    if client is None:
-        threads = dask.config.get("num_workers", None) or CPU_COUNT
-        memory = min(client_memory, limit)
-        return Resources(
-            workers=1, threads=threads, memory=memory, client_memory=memory, in_process=True
-        )
-
-    workers = list(client.scheduler_info(n_workers=-1)["workers"].values())  # -1 lists them all
-    if not workers:
-        supervisor_of(client).wait_for_running_worker()
-        return describe_resources(client, memory_limit)
-
-    equal_share = client_memory / len(workers)  # assumed for a worker that has no limit
-    least_memory = min(worker["memory_limit"] or equal_share for worker in workers)
-    return Resources(
-        workers=len(workers),
-        threads=max(worker["nthreads"] for worker in workers),
-        memory=min(least_memory, limit),
-        client_memory=client_memory,
-        in_process=False,
-    )
-
-
-def measure_resources(
-    client: "Client | None", memory_limit: str | float | None, requirements: Requirements
-) -> Resources:
-    """Return ``describe_resources``, with the workers' free disk and their memory in use.
-
-    This asks each worker, and raises if one does not run the same teraeof as the client. Of the
-    analysis's ``requirements``, only whether and where it may cache on a disk matter here.
-    """
-    resources = describe_resources(client, memory_limit)
-    if client is None:
-        return with_disk_space(resources, requirements)
-
-    with supervisor_of(client).watching():
-        check_workers(client)
-        # Free the caches of analyses that have ended, so that they do not count as memory in use.
-        client.run(close_ended_workspaces, on_error="ignore")
-        resources = replace(resources, in_use=_measure_memory_in_use(client, resources))
-        return with_disk_space(resources, requirements, client)
-
-
-def _measure_memory_in_use(client: "Client", resources: Resources) -> float:
-    """Return the most bytes that any worker holds, beyond ``resources.overhead``.
-
-    That overhead is what every plan allows for libraries and buffers. A worker collects its garbage
-    before it answers, unless it holds a negligible amount. One in the client's process answers 0.
-    """
-    negligible = resources.overhead + _NEGLIGIBLE_MEMORY_FRACTION * resources.memory
-    bytes_by_worker = client.run(memory_in_use, os.getpid(), negligible, on_error="ignore")
-    fullest = max(bytes_by_worker.values(), default=0)
-    return max(0, fullest - resources.overhead)
-
-
-def with_disk_space(
-    resources: Resources, requirements: Requirements, client: "Client | None" = None
-) -> Resources:
-    """Return the resources with the scratch space of the worker that has least.
-
-    Workers on one disk share it. Without a client, all are taken to use this machine's disk. If
-    the analysis may not cache on a disk, the resources are returned as they are.
-    """
-    may_cache_on_disk = requirements.cache in ("auto", "disk")  # the user's ``cache=``
-    if not may_cache_on_disk:
-        return resources
-
-    if client is None:
-        answers = [measure_free_space(requirements.scratch_folder)] * resources.workers
-    else:
-        answers = client.run(
-            measure_free_space, requirements.scratch_folder, on_error="return"
-        ).values()
-
-    # Each answer is a worker's ``DiskSpace``, a pair (disk's name, free bytes), or else its error.
-    spaces = []
-    for answer in answers:
-        if isinstance(answer, InputError):  # the user's folder cannot be written there
-            raise answer
-        if isinstance(answer, tuple):  # any other error is from a worker that has just gone
-            spaces.append(DiskSpace(*answer))
-
-    workers_by_disk = Counter(space.disk for space in spaces)
-    shares = [space.free_bytes / workers_by_disk[space.disk] for space in spaces]
-    return replace(resources, disk=min(shares, default=0))
-
-
-def check_workers(client: "Client") -> None:
-    """Raise unless every worker that answers runs the same source code of teraeof as this process.
-
-    Tasks name their functions and classes, and each worker looks those up in its own copy. One with
-    other code could fail in obscure ways, or return wrong numbers.
-    """
-
-    # A nested function is pickled with its code, so it runs on a worker that lacks teraeof too.
-    def describe_installation() -> str:
-        try:
-            version = importlib.import_module("teraeof.version").__version__
-        except ImportError:
-            return "no teraeof"
-        try:
-            digest = importlib.import_module("teraeof.graph.code_digest").CODE_DIGEST
-        except ImportError:  # a release from before there were digests
-            digest = "unknown"
-        return f"{version} (code {digest})"
-
-    expected = f"{__version__} (code {CODE_DIGEST})"
-    by_worker = client.run(describe_installation, on_error="ignore")
-    mismatches = [
-        f"{address} has {installation}"
-        for address, installation in sorted(by_worker.items())
-        if installation != expected
-    ]
-    if not mismatches:
-        return
-
-    listed = ", ".join(mismatches[:_MAX_WORKERS_NAMED])
-    if len(mismatches) > _MAX_WORKERS_NAMED:
-        listed += ", …"
-    raise InputError(
-        f"{len(mismatches)} of {len(by_worker)} workers do not run the client's teraeof: {listed}, "
-        f"and this client has {expected}. Install the same code everywhere, and then restart the "
-        "workers and this process: each keeps the code that it began with."
-    )

@@ -33,7 +33,7 @@ import numpy as np
 
 from teraeof.arrays import Array, map_arrays
 from teraeof.graph.blas_threads import run_on_threads
-from teraeof.graph.cluster import client_for, measure_resources
+from teraeof.graph.cluster import client_for
 from teraeof.graph.executor import Executor
 from teraeof.graph.panel_source import PanelSource
 from teraeof.graph.panels import AncillaryFields
@@ -44,6 +44,7 @@ from teraeof.graph.sums import RowTile, merge_sums
 from teraeof.graph.task_graphs import add_tasks
 from teraeof.graph.tasks import Kernel, KernelCall, PassWork, TaskReport, map_shard
 from teraeof.graph.tree_sum import TreeSum, WorkerSums
+from teraeof.graph.worker_resources import measure_resources
 from teraeof.lifetimes import close_with_the_call
 from teraeof.planning.plan import explain_schedule
 from teraeof.planning.refusal import fitting_schedule

@@ -13,7 +13,8 @@ from dataclasses import dataclass, replace
 from itertools import product
 from typing import NamedTuple, NoReturn
 
-from teraeof.graph.cluster import client_for, measure_resources, with_disk_space
+from teraeof.graph.cluster import client_for
+from teraeof.graph.worker_resources import measure_resources, with_disk_space
 from teraeof.options import Options
 from teraeof.planning.refusal import fitting_schedule
 from teraeof.planning.requirements import Requirements
