@@ -26,6 +26,7 @@ from dask.task_spec import TaskRef
 from dask.typing import Key
 
 from teraeof.arrays import Array, map_arrays
+from teraeof.graph.held_graph import HeldGraph
 from teraeof.graph.passes import Passes
 from teraeof.graph.strips import Graph, Opaque, PerStrip
 from teraeof.graph.task_graphs import add_task, unique_task_name
@@ -121,7 +122,8 @@ def _build_dask_array(
 
     leading_chunks = [(size,) for size in row_type.shape]
     chunks = (*leading_chunks, *_chunk_sizes(tiling))
-    return dask.array.Array(graph, key_name, chunks, dtype=row_type.dtype)
+    held_graph = HeldGraph(graph, shard_by_strip.values())
+    return dask.array.Array(held_graph, key_name, chunks, dtype=row_type.dtype)
 
 
 def _from_dask_grids(passes: Passes, grids: list[dict[str, Any]]) -> PerStrip[dict[str, Array]]:
