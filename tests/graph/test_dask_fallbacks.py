@@ -48,7 +48,7 @@ def test_a_fit_on_a_cluster_needs_none_of_them(cluster, monkeypatch):
         del cluster.scheduler.handlers[name]
 
     with Client(cluster) as client, laid_out("maps", 2):
-        assert dask_schedulers.has_running_worker(client)
+        assert dask_schedulers.list_running_workers(client)
         result = te.eof(DATA, 2, **KRYLOV)
 
         deadline = time.monotonic() + 10
@@ -70,7 +70,7 @@ def test_a_client_without_the_handlers_asks_in_the_public_way():
         scheduler=object(), sync=None, scheduler_info=lambda n_workers: {"workers": workers}
     )
     assert dask_schedulers.describe_workers(client) == workers
-    assert not dask_schedulers.has_running_worker(client)
+    assert not dask_schedulers.list_running_workers(client)
     dask_schedulers.drop_worker(client, "a", event_name="test")
     assert not dask_schedulers.is_closing(object())
 

@@ -97,7 +97,7 @@ def workers():
     )
     with (
         patch.object(Requirements, "panel_kinds", long),
-        patch("teraeof.graph.worker_resources.machine_memory", lambda: CLIENT),
+        patch("teraeof.graph.worker_resources.own_memory", lambda: CLIENT),
         connect_cluster(ClusterOptions(workers=3, threads=4, memory_limit=WORKER)) as client,
     ):
         yield client

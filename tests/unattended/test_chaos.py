@@ -31,7 +31,7 @@ def running(tmp_path_factory):
     source = write_zarr(DATA, tmp_path_factory.mktemp("source") / "a.zarr", {"time": 25, "lat": 5})
     with Cluster() as cluster, Client(cluster.address) as client:
         client.wait_for_workers(2)
-        with dask.config.set({"teraeof.patience.silent": "4s"}):
+        with dask.config.set({"teraeof.patience.silent": "4s", "teraeof.manage-workers": True}):
             yield source, cluster, client
 
 

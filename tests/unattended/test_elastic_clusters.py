@@ -78,7 +78,8 @@ def one_process():
         yield cluster
 
 
-def test_a_paused_worker_with_a_nanny_is_restarted(source, one_process):
+def test_a_paused_worker_with_a_nanny_is_restarted_if_that_is_asked(source, one_process):
+    settings = {"teraeof.patience.paused": "1s", "teraeof.manage-workers": True}
     events = []
 
     def stall(event):
@@ -86,7 +87,7 @@ def test_a_paused_worker_with_a_nanny_is_restarted(source, one_process):
         if len(events) == 3:
             pause(client, 600)
 
-    with Client(one_process) as client, dask.config.set({"teraeof.patience.paused": "1s"}):
+    with Client(one_process) as client, dask.config.set(settings):
         before = set(client.run(os.getpid).values())
         assert_matches(te.eof(source, 3, progress=stall, **STREAMED), DENSE)
         assert set(client.run(os.getpid).values()) != before

@@ -75,21 +75,26 @@ class Cluster:
     def __init__(self, workers=2, flags=(), protocol="tcp", memory="2GB"):
         self.port = free_port()
         self.flags = flags
+        self.protocol = protocol
         self.memory = memory
         self.address = f"{protocol}://127.0.0.1:{self.port}"
 
-        listening = ("--port", self.port, "--protocol", protocol)
-        self.scheduler = start("-m", "dask", "scheduler", *_ON_LOOPBACK, *listening, *flags)
+        self.start_scheduler()
         self.workers = []
         for _ in range(workers):
             self.add_worker()
         wait_until(lambda: listens(self.port))
 
-    def add_worker(self):
-        """Start one more worker, with one thread and no nanny to restart it."""
+    def start_scheduler(self, **keywords):
+        """Start the scheduler, or another in its place. The keywords go to ``Popen``."""
+        listening = ("--port", self.port, "--protocol", self.protocol, *self.flags)
+        self.scheduler = start("-m", "dask", "scheduler", *_ON_LOOPBACK, *listening, **keywords)
+
+    def add_worker(self, **keywords):
+        """Start one more worker, with one thread and no nanny. The keywords go to ``Popen``."""
         size = ("--nthreads", 1, "--no-nanny", "--memory-limit", self.memory)
-        worker = start("-m", "dask", "worker", self.address, *_ON_LOOPBACK, *size, *self.flags)
-        self.workers.append(worker)
+        words = ("dask", "worker", self.address, *_ON_LOOPBACK, *size, *self.flags)
+        self.workers.append(start("-m", *words, **keywords))
 
     def __enter__(self):
         return self

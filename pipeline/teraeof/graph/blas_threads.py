@@ -12,8 +12,9 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar
 
-from dask.system import CPU_COUNT
 from threadpoolctl import ThreadpoolController
+
+from teraeof.graph.enclosing_task import own_threads
 
 T = TypeVar("T")
 
@@ -75,5 +76,5 @@ def run_on_threads(calls: Sequence[Callable[[], T]]) -> list[T]:
         return [calls[0]()]
 
     contexts = [contextvars.copy_context() for _ in calls]
-    with limit_blas_to_one_thread(), ThreadPoolExecutor(CPU_COUNT) as pool:
+    with limit_blas_to_one_thread(), ThreadPoolExecutor(own_threads()) as pool:
         return list(pool.map(contextvars.Context.run, contexts, calls))

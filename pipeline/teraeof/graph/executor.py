@@ -29,8 +29,9 @@ from dask.typing import Key
 
 from teraeof.errors import LostValuesError, ReadError, rerun_on_lost_values
 from teraeof.graph.blas_threads import limit_blas_to_one_thread
+from teraeof.graph.enclosing_task import occupied_worker, own_threads
 from teraeof.graph.strips import Graph, Handle, Opaque, PerStrip
-from teraeof.graph.supervision import Placement, supervisor_of
+from teraeof.graph.supervision import SCHEDULER_LOST, Placement, supervisor_of
 from teraeof.graph.task_graphs import unique_task_name
 from teraeof.upstream import dask_schedulers
 
@@ -66,11 +67,26 @@ class Executor:
         # rebuild any result that was made from them and is lost.
         self._recently_scattered: deque[Sequence[Opaque[Any]]] = deque(maxlen=2)
 
+        self._usable_workers: set[str] = set()  # those that have been seen running
+        self._late_workers = None if client is None else supervisor_of(client).check_late_workers()
+
+    def _check_late_workers(self) -> None:
+        """Raise if a worker has joined without the client's code."""
+        if self._late_workers and (error := self._late_workers.find_error()):
+            raise error from None
+
     def workers(self) -> list[str]:
-        """Return the sorted addresses of the cluster's workers. On threads there are none."""
+        """Return the sorted addresses of the workers to give tasks to. On threads there are none.
+
+        A worker that pauses keeps its place and its cache, until the supervisor's patience ends.
+        """
         if self.client is None:
             return []
-        return sorted(self.client.nthreads())
+
+        self._check_late_workers()  # a pass asks for the workers before it trusts their sums
+        self._usable_workers -= supervisor_of(self.client).avoided_workers
+        self._usable_workers |= dask_schedulers.list_running_workers(self.client)
+        return sorted(self._usable_workers.intersection(self.client.nthreads()))
 
     # Getting values to the tasks
 
@@ -299,9 +315,11 @@ class Executor:
             yield
         except (CancelledError, OSError, KilledWorker) as error:
             if self.client.status != "running":
-                raise ConnectionError("The connection to the scheduler was lost.") from None
+                raise ConnectionError(SCHEDULER_LOST) from None
             if isinstance(error, OSError) and not _is_from_lost_worker(error):
                 raise
+
+            self._check_late_workers()
 
             self._scattered.clear()  # any scattered value may have been on the lost worker
             if isinstance(error, KilledWorker):
@@ -309,7 +327,7 @@ class Executor:
                     "Workers were lost again and again while they ran one task. If they ran out "
                     "of memory, give them more, or pass a lower memory_limit to plan for."
                 ) from None
-            raise LostValuesError(f"A worker was lost ({type(error).__name__}).") from None
+            raise LostValuesError("A worker was lost, or the scheduler restarted.") from None
 
 
 def _is_from_lost_worker(error: OSError) -> bool:
@@ -344,7 +362,9 @@ def _run_locally(
         # A single key is computed in this thread: in a small analysis, waking another takes longer.
         if len(keys) <= 1:
             return list(dask.local.get_sync(graph, keys, callbacks=callbacks))
-        return list(dask.threaded.get(graph, keys, callbacks=callbacks))
+        # Dask shares one pool among all callers, unless it is told the number of threads.
+        threads = None if occupied_worker() is None else own_threads()
+        return list(dask.threaded.get(graph, keys, callbacks=callbacks, num_workers=threads))
 
 
 def _tie_to_workers(graph: Graph, placement: Placement) -> HighLevelGraph:

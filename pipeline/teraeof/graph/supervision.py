@@ -4,6 +4,9 @@ A worker is *silent* if the scheduler has stopped hearing from it, and *paused* 
 taking tasks because its memory is nearly full. Workers are *absent* if the cluster has none. The
 *patience* for each of these is how long it may last before we act.
 
+A worker may hold other people's data. So we *manage* workers, by dropping or restarting them, only
+on a cluster that we started, or if the user asks for it. Elsewhere we move only our own tasks.
+
 A task is *tied* to a worker if it may run only there. If that worker is gone, the task would wait
 for ever, so we untie it.
 """
@@ -11,7 +14,7 @@ for ever, so we untie it.
 import threading
 import time
 import weakref
-from collections.abc import Generator, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -21,7 +24,8 @@ from dask.core import flatten
 from dask.typing import Key
 from dask.utils import format_bytes, parse_timedelta
 
-from teraeof.errors import InputError
+from teraeof.errors import UnavailableError
+from teraeof.graph.installations import LateWorkerCheck
 from teraeof.upstream import dask_schedulers
 
 if TYPE_CHECKING:
@@ -29,18 +33,24 @@ if TYPE_CHECKING:
 
 Placement = Mapping[Key, str]  # the address of the worker that each of some tasks is tied to
 
-_DEFAULT_PATIENCE = {"silent": "120s", "paused": "60s", "absent": "600s"}
+_DEFAULT_PATIENCE = {"silent": "120s", "paused": "60s", "absent": "600s", "scheduler": "60s"}
 _CHECK_SECONDS = 2.0  # between two looks at the workers, at most
 _MIN_CHECKS_PER_PATIENCE = 4
 _IDLE_CHECKS = 2  # the thread ends once nothing has waited for this many times ``_CHECK_SECONDS``
 _MAX_RESTARTS = 5  # of paused workers, before the call is ended instead
 _RESTART_SECONDS = 30  # to wait for a worker that is being restarted
+SCHEDULER_LOST = "The connection to the scheduler was lost. Run again once it is back."
+_WORKERS_HAVE_ENDED = (
+    "All workers of this cluster have ended, as they do when an interrupt reaches them too. Close "
+    "the client and the cluster, and start new ones."
+)
 
 
 def patience_seconds(kind: str) -> float:
     """Return how long workers may be "silent", "paused" or "absent" before we act.
 
-    Users can set it in Dask's configuration, as ``teraeof.patience.silent`` and so on.
+    The kind "scheduler" is how long a command waits for one to answer. Users can set each in
+    Dask's configuration, as ``teraeof.patience.silent`` and so on.
     """
     setting = dask.config.get(f"teraeof.patience.{kind}", _DEFAULT_PATIENCE[kind])
     return float(parse_timedelta(setting))
@@ -66,12 +76,16 @@ class _PendingWait(NamedTuple):
 class Supervisor:
     """Waits for a cluster's results, while a thread looks after its workers.
 
-    A silent worker is dropped and a paused one restarted, after which Dask redoes their tasks.
-    Where that cannot help, the wait is cancelled, and raises an error that names the cause.
+    Our tasks leave a silent or a paused worker, and Dask redoes them. Where that cannot
+    help, the wait is cancelled, and raises an error that names the cause.
     """
 
     def __init__(self, client: "Client") -> None:
         self._client = weakref.ref(client)  # weak, so that the client can be collected
+        self.has_started_cluster = False
+        self.avoided_workers: set[str] = set()  # paused for too long, and so given no tasks
+        self._late_worker_check: Callable[[], LateWorkerCheck | None] = lambda: None
+        self._last_finish_time = 0.0  # of any future that was waited for, on the monotonic clock
         self._lock = threading.Lock()
         self._n_open_calls = 0  # of ``watching``
         self._is_thread_running = False
@@ -86,6 +100,17 @@ class Supervisor:
         client = self._client()
         assert client is not None
         return client
+
+    @property
+    def _manages_workers(self) -> bool:
+        """Whether workers may be dropped and restarted, with all that they hold."""
+        return self.has_started_cluster or bool(dask.config.get("teraeof.manage-workers", False))
+
+    def check_late_workers(self) -> LateWorkerCheck:
+        """Begin to check the code of workers that join. That lasts while the check is held."""
+        check = LateWorkerCheck(self.client)
+        self._late_worker_check = weakref.ref(check)
+        return check
 
     # Waiting
 
@@ -147,7 +172,7 @@ class Supervisor:
 
     def wait_for_running_worker(self) -> None:
         """Wait until the cluster has a worker that is not paused."""
-        if dask_schedulers.has_running_worker(self.client):
+        if dask_schedulers.list_running_workers(self.client):
             return
 
         # An adaptive cluster starts a worker only for a task, so wait for a trivial one: ``int()``.
@@ -165,6 +190,7 @@ class Supervisor:
                 for future in group:
                     if future.status != "finished":
                         future.result()  # raises its error
+                self._last_finish_time = time.monotonic()
                 yield group
 
     @contextmanager
@@ -222,40 +248,69 @@ class Supervisor:
         self._first_seen = {
             symptom: self._first_seen.get(symptom, now) for symptom in _list_symptoms(workers)
         }
-        for symptom, first_seen in self._first_seen.items():
-            patience = patience_seconds(symptom.kind)
-            if now - first_seen <= patience:
-                continue
+        overdue = {
+            symptom: now - first_seen
+            for symptom, first_seen in self._first_seen.items()
+            if now - first_seen > patience_seconds(symptom.kind)
+        }
+        self.avoided_workers &= {symptom.address for symptom in overdue}
 
+        for symptom, seconds in overdue.items():
             if symptom.kind == "silent":
-                dask_schedulers.drop_worker(client, symptom.address, event_name=f"teraeof-{now}")
+                self._handle_silent_worker(symptom.address, seconds)
             elif symptom.kind == "paused":
-                self._restart_or_give_up(symptom.address, workers[symptom.address])
-            else:  # "absent"
-                error = InputError(
-                    f"The scheduler has had no worker for {patience:.0f} s. Start some "
-                    "with `dask worker ADDRESS`, or raise teraeof.patience.absent."
-                )
-                self._cancel_waits(error)
+                self._handle_paused_worker(symptom.address, workers)
+            else:
+                self._cancel_waits(_no_worker_error())
+
+        check = self._late_worker_check()
+        if check and (error := check.find_error()):
+            self._cancel_waits(error)
+        elif not workers and dask_schedulers.has_lost_own_workers(client):
+            self._cancel_waits(UnavailableError(_WORKERS_HAVE_ENDED))
 
         for wait in list(self._waits.values()):
             stranded = [key for key, address in wait.placement.items() if address not in workers]
             if stranded:
                 dask_schedulers.untie_tasks(client, stranded)
 
-    def _restart_or_give_up(self, address: str, worker: dict[str, Any]) -> None:
-        """Restart a paused worker. If it has no nanny, or restarts do not help, end the call."""
-        if worker["nanny"] is not None and self._n_restarts < _MAX_RESTARTS:
+    def _handle_silent_worker(self, address: str, seconds: float) -> None:
+        """Drop a worker that has been silent so long, or else wait for the scheduler to do that."""
+        now = time.monotonic()
+        if self._manages_workers:
+            dask_schedulers.drop_worker(self.client, address, event_name=f"teraeof-{now}")
+            return
+
+        seconds_stalled = min(seconds, now - self._last_finish_time)
+        if seconds_stalled > patience_seconds("absent"):
+            error = UnavailableError(
+                f"The worker {address} has been silent for {seconds:.0f} s, and its scheduler has "
+                "not dropped it. Stop it, or set teraeof.manage-workers to have it dropped."
+            )
+            self._cancel_waits(error)
+
+    def _handle_paused_worker(self, address: str, workers: dict[str, dict[str, Any]]) -> None:
+        """Restart a paused worker if we may, or else work without it, or else end the call."""
+        worker = workers[address]
+        can_restart = worker["nanny"] is not None and self._n_restarts < _MAX_RESTARTS
+        if can_restart and self._manages_workers:
             self._n_restarts += 1
             self.client.restart_workers([address], timeout=_RESTART_SECONDS, raise_for_error=False)
             return
+
+        if any(other["status"] == "running" for other in workers.values()):
+            self.avoided_workers.add(address)
+            keys = [future.key for wait in list(self._waits.values()) for future in wait.futures]
+            if dask_schedulers.move_tasks(self.client, keys, address):
+                return
 
         used_bytes = worker["metrics"].get("memory", 0)
         limit_bytes = worker["memory_limit"] or 0
         error = RuntimeError(
             f"The worker {address} has paused for {patience_seconds('paused'):.0f} s, holding "
             f"{format_bytes(used_bytes)} of its {format_bytes(limit_bytes)}. Restart it, give the "
-            "workers more memory, or pass a lower memory_limit to plan for."
+            "workers more memory, or pass a lower memory_limit to plan for. To have such workers "
+            "restarted, with the loss of all that they hold, set teraeof.manage-workers."
         )
         self._cancel_waits(error)
 
@@ -264,6 +319,14 @@ class Supervisor:
         self._fatal_error = error
         for wait in list(self._waits.values()):
             self.client.cancel(wait.futures)
+
+
+def _no_worker_error() -> UnavailableError:
+    """Return the error for a cluster whose workers have been absent for too long."""
+    return UnavailableError(
+        f"The scheduler has had no worker for {patience_seconds('absent'):.0f} s. Start some with "
+        "`dask worker ADDRESS`, or raise teraeof.patience.absent."
+    )
 
 
 def _list_symptoms(workers: dict[str, dict[str, Any]]) -> list[_WorkerSymptom]:

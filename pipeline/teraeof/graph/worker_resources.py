@@ -8,20 +8,19 @@ threads, memory and disk of each.
 import os
 from collections import Counter
 from dataclasses import replace
-from typing import TYPE_CHECKING
-
-import dask
-from dask.system import CPU_COUNT
+from typing import TYPE_CHECKING, Any
 
 from teraeof.allocator import memory_in_use
 from teraeof.errors import InputError
 from teraeof.graph.cluster import parse_memory_limit
-from teraeof.graph.installations import check_workers
+from teraeof.graph.enclosing_task import own_memory, own_threads
+from teraeof.graph.installations import check_scheduler, check_workers
 from teraeof.graph.scratch import DiskSpace, measure_free_space
 from teraeof.graph.supervision import supervisor_of
 from teraeof.graph.workspace import close_ended_workspaces
 from teraeof.planning.requirements import Requirements
 from teraeof.planning.resources import Resources, machine_memory
+from teraeof.upstream import dask_schedulers
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -37,30 +36,45 @@ def describe_resources(
     Every worker is taken to have the least memory and the most threads that any has.
     ``memory_limit`` can lower that memory. Disks are not counted.
     """
-    client_memory = machine_memory()
+    client_memory = own_memory()
     limit = float("inf") if memory_limit is None else parse_memory_limit(memory_limit)
 
     if client is None:
-        threads = dask.config.get("num_workers", None) or CPU_COUNT
         memory = min(client_memory, limit)
         return Resources(
-            workers=1, threads=threads, memory=memory, client_memory=memory, in_process=True
+            workers=1, threads=own_threads(), memory=memory, client_memory=memory, in_process=True
         )
 
-    workers = list(client.scheduler_info(n_workers=-1)["workers"].values())  # -1 lists them all
+    # A paused worker may be full of other people's data, and gets none of our tasks.
+    workers = {
+        address: worker
+        for address, worker in dask_schedulers.describe_workers(client).items()
+        if worker["status"] != "paused"
+    }
     if not workers:
         supervisor_of(client).wait_for_running_worker()
         return describe_resources(client, memory_limit)
 
-    equal_share = client_memory / len(workers)  # assumed for a worker that has no limit
-    least_memory = min(worker["memory_limit"] or equal_share for worker in workers)
     return Resources(
         workers=len(workers),
-        threads=max(worker["nthreads"] for worker in workers),
-        memory=min(least_memory, limit),
+        threads=max(worker["nthreads"] for worker in workers.values()),
+        memory=min(limit, *_list_memory_limits(client, workers)),
         client_memory=client_memory,
         in_process=False,
     )
+
+
+def _list_memory_limits(client: "Client", workers: dict[str, dict[str, Any]]) -> list[float]:
+    """Return each worker's memory limit. One that has none gets a share of its own machine's."""
+    limits = [worker["memory_limit"] for worker in workers.values() if worker["memory_limit"]]
+    unlimited = [address for address, worker in workers.items() if not worker["memory_limit"]]
+    if not unlimited:
+        return limits
+
+    workers_by_host = Counter(worker["host"] for worker in workers.values())
+    for address, memory in client.run(machine_memory, workers=unlimited).items():
+        limits.append(memory / workers_by_host[workers[address]["host"]])
+    return limits
 
 
 def measure_resources(
@@ -71,12 +85,16 @@ def measure_resources(
     This asks each worker, and raises if one does not run the same teraeof as the client. Of the
     analysis's ``requirements``, only whether and where it may cache on a disk matter here.
     """
-    resources = describe_resources(client, memory_limit)
     if client is None:
-        return with_disk_space(resources, requirements)
+        return with_disk_space(describe_resources(client, memory_limit), requirements)
 
-    with supervisor_of(client).watching():
+    supervisor = supervisor_of(client)
+    with supervisor.watching():
+        check_scheduler(client)
+        supervisor.wait_for_running_worker()
         check_workers(client)
+        resources = describe_resources(client, memory_limit)
+
         # Free the caches of analyses that have ended, so that they do not count as memory in use.
         client.run(close_ended_workspaces, on_error="ignore")
         resources = replace(resources, in_use=_measure_memory_in_use(client, resources))
@@ -84,14 +102,15 @@ def measure_resources(
 
 
 def _measure_memory_in_use(client: "Client", resources: Resources) -> float:
-    """Return the most bytes that any worker holds, beyond ``resources.overhead``.
+    """Return the most bytes that any running worker holds, beyond ``resources.overhead``.
 
     That overhead is what every plan allows for libraries and buffers. A worker collects its garbage
     before it answers, unless it holds a negligible amount. One in the client's process answers 0.
     """
     negligible = resources.overhead + _NEGLIGIBLE_MEMORY_FRACTION * resources.memory
     bytes_by_worker = client.run(memory_in_use, os.getpid(), negligible, on_error="ignore")
-    fullest = max(bytes_by_worker.values(), default=0)
+    running = dask_schedulers.list_running_workers(client)
+    fullest = max((held for one, held in bytes_by_worker.items() if one in running), default=0)
     return max(0, fullest - resources.overhead)
 
 

@@ -93,14 +93,46 @@ def untie_tasks(client: "Client", keys: list[Key]) -> None:
     client.run_on_scheduler(untie_on_scheduler, keys)
 
 
+def move_tasks(client: "Client", keys: list[Key], address: str) -> bool:
+    """Have other workers run what some results still need of that one. Return whether they can.
+
+    No other task is touched, and the worker is left as it is.
+    """
+    if not _can_untie_tasks():
+        return False
+
+    def move_on_scheduler(keys: list[Any], address: str, dask_scheduler: Any) -> None:
+        unvisited = [dask_scheduler.tasks[key] for key in keys if key in dask_scheduler.tasks]
+        visited = set()
+        next_states = {}
+        while unvisited:
+            task = unvisited.pop()
+            if task in visited or task.state == "memory":
+                continue
+            visited.add(task)
+            unvisited.extend(task.dependencies)
+
+            if address in (task.worker_restrictions or ()):
+                task.worker_restrictions = None
+                if task.state == "no-worker":
+                    next_states[task.key] = "processing"
+            if task.processing_on is not None and task.processing_on.address == address:
+                next_states[task.key] = "released"  # and then scheduled anew
+        dask_scheduler.transitions(next_states, "teraeof-move")
+
+    client.run_on_scheduler(move_on_scheduler, keys, address)
+    return True
+
+
 def _can_untie_tasks() -> bool:
-    """Return whether the scheduler's classes have the attributes that ``untie_tasks`` uses."""
+    """Return whether the scheduler's classes have the attributes that we use to move tasks."""
     try:
         from distributed.scheduler import Scheduler, TaskState
     except ImportError:
         return False
 
-    knows_tasks = hasattr(TaskState, "worker_restrictions") and hasattr(TaskState, "state")
+    of_tasks = ("worker_restrictions", "state", "dependencies", "processing_on")
+    knows_tasks = all(hasattr(TaskState, name) for name in of_tasks)
     knows_scheduler = hasattr(Scheduler, "tasks") and hasattr(Scheduler, "transitions")
     return knows_tasks and knows_scheduler
 
@@ -108,14 +140,29 @@ def _can_untie_tasks() -> bool:
 # Questions from the client
 
 
-def has_running_worker(client: "Client") -> bool:
-    """Return whether the cluster has a worker that is not paused or closing."""
+def list_running_workers(client: "Client") -> set[str]:
+    """Return the addresses of the workers that are not paused or closing."""
     threads_by_worker = _call_scheduler(client, "ncores_running")
     if threads_by_worker is not None:
-        return bool(threads_by_worker)
+        return set(threads_by_worker)
 
     workers = describe_workers(client)
-    return any(worker["status"] == "running" for worker in workers.values())
+    return {address for address, worker in workers.items() if worker["status"] == "running"}
+
+
+def has_lost_own_workers(client: "Client") -> bool:
+    """Return whether all workers that a client's cluster object started have ended for good.
+
+    The fallback is False, and then the call waits for workers as it does on any other cluster.
+    """
+    cluster = client.cluster
+    try:
+        adaptive = cluster._adaptive  # noqa: SLF001
+        is_adapting = adaptive is not None and adaptive.periodic_callback is not None
+        states = {worker.status.name for worker in cluster.workers.values()}
+    except AttributeError:
+        return False
+    return bool(states) and states <= {"closed", "failed"} and not is_adapting
 
 
 def describe_workers(client: "Client") -> dict[str, dict[str, Any]]:
@@ -127,6 +174,28 @@ def describe_workers(client: "Client") -> dict[str, dict[str, Any]]:
     if description is None:
         description = client.scheduler_info(n_workers=-1)
     return description["workers"]
+
+
+def set_plugin_for_late_workers(client: "Client", plugin: Any) -> None:
+    """Have workers that join from now on run a client's one plugin, or with None no longer.
+
+    Unlike ``register_plugin``, this neither touches nor waits for the present workers. It also
+    clears away the plugins of clients that have died. The fallback is to do nothing.
+    """
+    from distributed.protocol import pickle
+
+    def set_on_scheduler(client_id: str, pickled: bytes | None, dask_scheduler: Any) -> None:
+        prefix = "teraeof-"
+        plugins = getattr(dask_scheduler, "worker_plugins", {})
+        other_clients = set(getattr(dask_scheduler, "clients", ())) - {client_id}
+        for name in list(plugins):
+            if name.startswith(prefix) and name.removeprefix(prefix) not in other_clients:
+                del plugins[name]
+        if pickled is not None:
+            plugins[prefix + client_id] = pickled
+
+    pickled = None if plugin is None else pickle.dumps(plugin)
+    client.run_on_scheduler(set_on_scheduler, client.id, pickled)
 
 
 def drop_worker(client: "Client", address: str, event_name: str) -> None:
@@ -147,6 +216,23 @@ def _call_scheduler(client: Any, handler: str, **arguments: Any) -> Any:
 
 
 # Questions from a worker
+
+
+def has_seceded() -> bool:
+    """Return whether this thread's task has left its worker's pool, or False if that is unknown."""
+    try:
+        from distributed.threadpoolexecutor import thread_state
+    except ImportError:
+        return False
+    return not getattr(thread_state, "proceed", True)
+
+
+def limits_of(worker: Any) -> tuple[int | None, int]:
+    """Return a worker's memory limit, if it has one, and its number of threads."""
+    try:
+        return worker.memory_manager.memory_limit, worker.state.nthreads
+    except AttributeError:
+        return None, 1
 
 
 def is_closing(worker: Any) -> bool:
