@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 
+import dask
 import numpy as np
 import pytest
 import scipy.sparse
@@ -72,11 +73,19 @@ def test_a_mistake_gives_one_line(run, line, words, monkeypatch):
     assert only.startswith("error: ") and words in only
 
 
-def test_no_scheduler_at_the_address(run, monkeypatch):
-    monkeypatch.setattr("teraeof.graph.cluster._CONNECT_SECONDS", 1)
-    (only,) = run("eof a.zarr --scheduler tcp://127.0.0.1:9 --checkpoint c", 2).err.splitlines()
+def test_no_scheduler_at_the_address(run):
+    with dask.config.set({"teraeof.patience.scheduler": "1s"}):
+        (only,) = run("eof a.zarr --scheduler tcp://127.0.0.1:9 --checkpoint c", 1).err.splitlines()
     assert "No Dask scheduler answers at tcp://127.0.0.1:9" in only
     assert not os.path.exists("c")
+
+
+@pytest.mark.parametrize(
+    "address", ["tpc://127.0.0.1:9", "tcp://127.0.0.1:port", "tls://127.0.0.1:9"]
+)
+def test_a_schedulers_address_that_can_never_work_is_bad_input(address, run):
+    (only,) = run(f"eof a.zarr --scheduler {address}", 2).err.splitlines()
+    assert "Check the address" in only
 
 
 def test_a_worker_with_other_code_is_reported(run, monkeypatch):

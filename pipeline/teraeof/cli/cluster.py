@@ -4,6 +4,7 @@
 """
 
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 
 from teraeof.cli.console import Console
 from teraeof.cli.settings import Settings
@@ -59,4 +60,6 @@ def on_cluster(settings: Settings, console: Console) -> AbstractContextManager[N
             text += f", dashboard at {dashboard_url}"
         console.print_message("cluster", text, workers=n_workers, dashboard=dashboard_url)
 
-    return cluster_on_demand(cluster_options(settings), announce)
+    return cluster_on_demand(
+        cluster_options(settings), announce, partial(console.print_message, "note")
+    )

@@ -136,7 +136,8 @@ class Settings:
 
     # The cluster
     scheduler: str | None = value_flag(
-        "a running Dask scheduler (default: run on this machine)", metavar="ADDRESS"
+        "a running Dask scheduler, or a Dask Gateway (default: run on this machine)",
+        metavar="ADDRESS",
     )
     workers: int | None = value_flag(
         "how many local workers to start, or how many of a scheduler's to wait for",

@@ -10,28 +10,34 @@ import functools
 import importlib.util
 import logging
 import socket
+import ssl
 import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING
 
 import dask
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 
-from teraeof.errors import InputError
-from teraeof.graph.supervision import patience_seconds, supervisor_of
+from teraeof.errors import InputError, UnavailableError
+from teraeof.graph import gateway
+from teraeof.graph.enclosing_task import occupied_worker
+from teraeof.graph.supervision import SCHEDULER_LOST, patience_seconds, supervisor_of
 from teraeof.planning.resources import Resources, machine_memory
 from teraeof.sources.field import Field
-from teraeof.sources.locations import redact
+from teraeof.sources.locations import describe_cause, redact
 
 if TYPE_CHECKING:
     from distributed import Client, LocalCluster
     from distributed.security import Security
 
-_CONNECT_SECONDS = 10  # to wait for a scheduler to answer
+_CONNECT_SECONDS = 10  # that one attempt to reach a scheduler may take
+_RECONNECT_SECONDS = 1  # between two attempts
 _MAX_SENT_BYTES = 100e6  # data in the client's memory that are larger than this stay on threads
 _MIN_MEMORY_BYTES = 1e6  # a smaller memory limit is taken for a mistake
 
@@ -63,8 +69,13 @@ class ClusterOptions:
 
 
 @contextmanager
-def connect_cluster(options: ClusterOptions) -> Iterator["Client"]:
-    """Yield a client of the given scheduler, or of a local cluster that ends with the block."""
+def connect_cluster(
+    options: ClusterOptions, on_wait: Callable[[str], None] | None = None
+) -> Iterator["Client"]:
+    """Yield a client of the given scheduler, or of a local cluster that ends with the block.
+
+    ``on_wait`` is called with a message if the scheduler has to be waited for.
+    """
     from distributed import Client
 
     with ExitStack() as stack:
@@ -74,11 +85,14 @@ def connect_cluster(options: ClusterOptions) -> Iterator["Client"]:
             cluster = _start_local_cluster(options)
             stack.callback(_shut_down, cluster)
             client = stack.enter_context(Client(cluster))
-        else:
-            client = _join_scheduler(options)
-            stack.callback(_disconnect, client)
+            supervisor_of(client).has_started_cluster = True
+            yield client
+            return
+
+        client = _wait_for_scheduler(partial(_join, options, stack), on_wait)
+        with _reporting_lost_scheduler(client):
             _wait_for_workers(client, options.workers or 1)
-        yield client
+            yield client
 
 
 @contextmanager
@@ -101,16 +115,19 @@ def _quiet_dask() -> Iterator[None]:
 
 @contextmanager
 def cluster_on_demand(
-    options: ClusterOptions, announce: Callable[[int, str | None], None]
+    options: ClusterOptions,
+    announce: Callable[[int, str | None], None],
+    on_wait: Callable[[str], None],
 ) -> Iterator[None]:
     """Within the block, start or join a cluster as soon as an analysis needs one, and not before.
 
     ``announce`` is then called with the number of workers and the dashboard's link, if any.
+    ``on_wait`` is as for ``connect_cluster``.
     """
 
     @functools.cache  # so that it runs only once
     def start() -> None:
-        client = stack.enter_context(connect_cluster(options))
+        client = stack.enter_context(connect_cluster(options, on_wait))
         link = None
         if options.scheduler is not None or _can_serve_dashboard():
             link = dashboard_link(client)
@@ -194,19 +211,67 @@ def _shut_down(cluster: "LocalCluster") -> None:
     cluster.close()
 
 
-def _join_scheduler(options: ClusterOptions) -> "Client":
-    """Return a client of the scheduler that the options name, or raise if it does not answer."""
+def _wait_for_scheduler(
+    join: Callable[[], "Client"], on_wait: Callable[[str], None] | None
+) -> "Client":
+    """Return ``join()``, trying again for a while if the scheduler is not there yet."""
+    patience = patience_seconds("scheduler")
+    deadline = time.monotonic() + patience
+    while True:
+        try:
+            return join()
+        except UnavailableError:
+            if time.monotonic() + _RECONNECT_SECONDS > deadline:
+                raise
+        if on_wait is not None:
+            on_wait(f"The scheduler does not answer yet. Waiting up to {patience:.0f} s for it.")
+            on_wait = None
+        time.sleep(_RECONNECT_SECONDS)
+
+
+def _join(options: ClusterOptions, stack: ExitStack) -> "Client":
+    """Return a client of the scheduler that the options name, which ``stack`` will close."""
     from distributed import Client
+    from distributed.comm.core import FatalCommClosedError
+
+    address = str(options.scheduler)
+    if gateway.is_gateway(address):
+        return stack.enter_context(gateway.connect_through_gateway(address, options.workers or 1))
 
     security = _tls_settings(options)
+    timeout = min(_CONNECT_SECONDS, max(patience_seconds("scheduler"), _RECONNECT_SECONDS))
     try:
-        return Client(options.scheduler, security=security, timeout=_CONNECT_SECONDS)
+        client = Client(address, security=security, timeout=timeout)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
-        raise InputError(
-            f"No Dask scheduler answers at {redact(options.scheduler)} "
-            f"({redact(error).splitlines()[0]}). Check the address and any TLS files, or leave "
-            "out --scheduler to run on this machine."
+        # The address or the TLS files are at fault, unless it is only that nothing answers.
+        lasting = (FatalCommClosedError, FileNotFoundError, PermissionError, ssl.SSLError)
+        may_pass = isinstance(error, OSError) and not isinstance(error, lasting)
+        raise (UnavailableError if may_pass else InputError)(
+            f"No Dask scheduler answers at {redact(address)} ({describe_cause(error)}). Check the "
+            "address and any TLS files, or leave out --scheduler to run on this machine."
         ) from None
+
+    stack.callback(_disconnect, client)
+    return client
+
+
+@contextmanager
+def _reporting_lost_scheduler(client: "Client") -> Iterator[None]:
+    """Report any failure of the block as the scheduler's loss, if that has gone or restarted."""
+    first_id = _identify_scheduler(client)
+    try:
+        yield
+    except Exception:
+        if _identify_scheduler(client) == first_id:
+            raise
+        raise ConnectionError(SCHEDULER_LOST) from None
+
+
+def _identify_scheduler(client: "Client") -> str | None:
+    """Return the name that a scheduler has until it is restarted, or None if it is out of reach."""
+    if client.status != "running":
+        return None
+    return client.scheduler_info().get("id")
 
 
 def _tls_settings(options: ClusterOptions) -> "Security | None":
@@ -234,7 +299,7 @@ def _wait_for_workers(client: "Client", count: int) -> None:
     try:
         client.wait_for_workers(count, timeout=seconds)
     except TimeoutError:
-        raise InputError(
+        raise UnavailableError(
             f"The scheduler still has fewer than {count} workers after {seconds:.0f} s. "
             "Start them with `dask worker ADDRESS`."
         ) from None
@@ -250,8 +315,8 @@ def _disconnect(client: "Client") -> None:
 
 
 def active_client() -> "Client | None":
-    """Return Dask's current client, or None if there is none."""
-    if "distributed" not in sys.modules:
+    """Return Dask's current client, or None if there is none or the caller is a Dask task."""
+    if "distributed" not in sys.modules or occupied_worker() is not None:
         return None
     try:
         return sys.modules["distributed"].get_client()
@@ -275,7 +340,17 @@ def client_for(field: Field) -> "Client | None":
     start_pending_cluster()
     if bytes_in_memory > _MAX_SENT_BYTES:
         return None
+
+    if occupied_worker() is not None and _lies_on_cluster(field):
+        sys.modules["distributed"].secede()  # for the rest of the task, so that it may wait
     return active_client()
+
+
+def _lies_on_cluster(field: Field) -> bool:
+    """Return whether a field is made from Dask arrays that have been persisted on workers."""
+    from distributed import futures_of
+
+    return any(part.stored.backend.graph and futures_of(part.stored.array) for part in field.parts)
 
 
 def dashboard_link(client: "Client") -> str | None:
