@@ -63,18 +63,25 @@ def connect_through_gateway(address: str, workers: int) -> Iterator["Client"]:
     """
     library = import_optional("dask_gateway", extra="gateway")
 
+    class Gateway(library.Gateway):  # type: ignore[name-defined]
+        """A gateway that we close ourselves."""
+
+        def __del__(self) -> None:
+            """Do nothing, where the library would close it again and print a traceback."""
+
     with ExitStack() as stack:
         with _explaining_failures(address, library):
             destination = _parse_address(address)
             gateway_address = library.utils.format_template(destination.gateway)
-            gateway = stack.enter_context(library.Gateway(gateway_address, destination.proxy))
+            gateway = stack.enter_context(Gateway(gateway_address, destination.proxy))
 
             name = destination.cluster_name
             if name is None:
                 name = gateway.submit()
                 stack.callback(_stop_cluster, gateway, name)  # even if it never starts
-                gateway.scale_cluster(name, workers)
             cluster = stack.enter_context(gateway.connect(name))
+            if destination.cluster_name is None:
+                cluster.scale(workers)
             client = stack.enter_context(cluster.get_client())
 
         supervisor_of(client).has_started_cluster = destination.cluster_name is None
