@@ -1,20 +1,37 @@
 """Run a job file on SLURM through dask-jobqueue: python slurm.py job.toml --interface ib0
 
 The scheduler listens on that interface alone and uses throwaway TLS certificates, since other
-users of the machine can reach it. Its dashboard stays on loopback.
+users of the machine can reach it. Its dashboard stays on loopback. However the script is told to
+end, it cancels its SLURM jobs and removes those certificates.
 """
 
 import argparse
+import logging
+import os
+import signal
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
+from dask.utils import parse_timedelta
 from dask_jobqueue import SLURMCluster
+from distributed.core import Status
+from distributed.security import Security
+
+FAILED = 1  # the exit statuses, as of teraeof itself
+BAD_INPUT = 2
+ENDING_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+QUEUE_CHECK_SECONDS = 10  # a controller is not to be asked often
 
 
-def main() -> int:
-    """Start the cluster, run the job on it, and return the job's exit status."""
+class NoWorkerError(Exception):
+    """SLURM gives no worker. The arguments are a message and an exit status."""
+
+
+def parse_arguments() -> argparse.Namespace:
+    """Return the command line's values."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("job")
     parser.add_argument("--interface", required=True, help="the network that the nodes share")
@@ -23,32 +40,135 @@ def main() -> int:
     parser.add_argument("--memory", default="64GB")
     parser.add_argument("--walltime", default="04:00:00")
     parser.add_argument("--queue")
-    arguments = parser.parse_args()
+    parser.add_argument(
+        "--wait",
+        type=parse_timedelta,
+        default="2h",
+        help="how long to wait for the first SLURM job to start (default: 2h)",
+    )
+    return parser.parse_args()
 
-    with (
-        tempfile.TemporaryDirectory(dir=".") as shared,
-        SLURMCluster(
-            cores=arguments.cores,
-            processes=1,
-            memory=arguments.memory,
-            walltime=arguments.walltime,
-            queue=arguments.queue,
-            interface=arguments.interface,
-            security=True,
-            shared_temp_directory=str(Path(shared).resolve()),
-            scheduler_options={"dashboard_address": "127.0.0.1:0"},
-            worker_extra_args=["--no-dashboard", "--dashboard-address", "127.0.0.1:0"],
-        ) as cluster,
-    ):
-        cluster.scale(jobs=arguments.jobs)
-        cluster.wait_for_workers(1)  # the queue may take longer than teraeof would wait
 
-        # It starts on the workers that have been granted. Later ones join in.
-        command = [sys.executable, "-m", "teraeof", "run", arguments.job]
-        for flag, name in (("ca-file", "ca_file"), ("cert", "client_cert"), ("key", "client_key")):
-            Path(shared, name).write_text(getattr(cluster.security, f"tls_{name}"))
-            command += [f"--tls-{flag}", str(Path(shared, name))]
-        return subprocess.call([*command, "--scheduler", cluster.scheduler_address])
+def interrupt_once(*_: object) -> None:
+    """Act as Ctrl-C does, and then ignore such signals, which would cut the cleaning short."""
+    for number in ENDING_SIGNALS:
+        signal.signal(number, signal.SIG_IGN)
+    raise KeyboardInterrupt
+
+
+def write_certificates(shared: Path) -> Security:
+    """Write a new key and certificate to a folder that the nodes share, for all to use."""
+    throwaway = Security.temporary()
+    certificate = shared / "certificate.pem"
+    certificate.write_text(throwaway.tls_client_cert)
+    key = shared / "key.pem"
+    key.write_text(throwaway.tls_client_key)
+
+    files = {"tls_ca_file": str(certificate)}
+    for role in ("client", "scheduler", "worker"):
+        files |= {f"tls_{role}_cert": str(certificate), f"tls_{role}_key": str(key)}
+    return Security(require_encryption=True, **files)
+
+
+def make_cluster(arguments: argparse.Namespace, security: Security) -> SLURMCluster:
+    """Start a scheduler, with no workers yet."""
+    return SLURMCluster(
+        cores=arguments.cores,
+        processes=1,
+        memory=arguments.memory,
+        walltime=arguments.walltime,
+        queue=arguments.queue,
+        interface=arguments.interface,
+        security=security,
+        scheduler_options={"dashboard_address": "127.0.0.1:0"},
+        worker_extra_args=["--no-dashboard", "--dashboard-address", "127.0.0.1:0"],
+    )
+
+
+def submit_jobs(cluster: SLURMCluster, count: int) -> None:
+    """Submit the workers' jobs, and raise if SLURM refuses them."""
+
+    async def submit() -> None:
+        cluster.scale(jobs=count)
+        await cluster
+
+    try:
+        cluster.sync(submit)
+    except (RuntimeError, OSError) as error:
+        for job in cluster.workers.values():
+            job.status = Status.failed  # or the cluster would wait for it to close
+        reason = " ".join(str(error).rpartition("stderr:")[2].split())
+        is_outage = "Unable to contact" in reason or "timed out" in reason
+        status = FAILED if is_outage else BAD_INPUT
+        raise NoWorkerError(f"SLURM refuses the jobs: {reason}", status) from None
+
+
+def have_all_jobs_ended(cluster: SLURMCluster) -> bool:
+    """Return whether SLURM says that none of the cluster's jobs is waiting or running."""
+    ids = ",".join(str(job.job_id) for job in list(cluster.workers.values()))
+    try:
+        listing = subprocess.run(["squeue", "-h", "-j", ids], capture_output=True, check=True)
+    except (OSError, subprocess.CalledProcessError):
+        return False
+    return not listing.stdout.strip()
+
+
+def wait_for_first_worker(cluster: SLURMCluster, seconds: float) -> None:
+    """Wait until a worker has started, and raise once that has taken too long or cannot happen."""
+    deadline = time.monotonic() + seconds
+    while (seconds_left := deadline - time.monotonic()) > 0:
+        try:
+            return cluster.wait_for_workers(1, timeout=min(seconds_left, QUEUE_CHECK_SECONDS))
+        except TimeoutError:
+            if have_all_jobs_ended(cluster):
+                message = "The SLURM jobs have ended without a worker. See their slurm-*.out."
+                raise NoWorkerError(message, FAILED) from None
+
+    message = f"No SLURM job has started within {seconds:.0f} s. Ask for less, or raise --wait."
+    raise NoWorkerError(message, FAILED)
+
+
+def run_job(job: str, cluster: SLURMCluster) -> int:
+    """Run the job on the workers that have been granted, and return its status. Others join in."""
+    command = [sys.executable, "-m", "teraeof", "run", job]
+    command += ["--scheduler", cluster.scheduler_address]
+    security = cluster.security
+    command += ["--tls-ca-file", security.tls_ca_file]
+    command += ["--tls-cert", security.tls_client_cert, "--tls-key", security.tls_client_key]
+
+    # These workers hold nobody else's data, so a stuck one may be restarted.
+    environment = {"DASK_TERAEOF__MANAGE_WORKERS": "True"} | dict(os.environ)
+    # In a session of its own, it hears of Ctrl-C only once, from us.
+    with subprocess.Popen(command, env=environment, start_new_session=True) as process:
+        try:
+            status = process.wait()
+        except KeyboardInterrupt:
+            process.terminate()  # it says how to resume, and releases its lock
+            status = process.wait()
+    return status if status >= 0 else FAILED
+
+
+def main() -> int:
+    """Start the cluster, run the job on it, and return the job's exit status."""
+    arguments = parse_arguments()
+    logging.disable()  # Dask takes each worker that is cancelled for a failure
+    for number in ENDING_SIGNALS:
+        if signal.getsignal(number) != signal.SIG_IGN:  # as SIGHUP is under nohup
+            signal.signal(number, interrupt_once)
+
+    try:
+        with tempfile.TemporaryDirectory(dir=".") as folder:  # which only this user may enter
+            security = write_certificates(Path(folder).resolve())
+            with make_cluster(arguments, security) as cluster:
+                submit_jobs(cluster, arguments.jobs)
+                wait_for_first_worker(cluster, arguments.wait)
+                return run_job(arguments.job, cluster)
+    except KeyboardInterrupt:
+        message, status = "Interrupted.", FAILED
+    except NoWorkerError as error:
+        message, status = error.args
+    print(f"error: {message}", file=sys.stderr)
+    return status
 
 
 if __name__ == "__main__":
