@@ -16,6 +16,11 @@ spec:
         - name: job
           image: teraeof
           args: [teraeof, run, /job/job.toml, --json, --scheduler, "$(DASK_SCHEDULER_ADDRESS)", --workers, "8"]
+          env:
+            # This pod starts with the scheduler's, whose node may first have to pull the image.
+            - {name: DASK_TERAEOF__PATIENCE__SCHEDULER, value: 10min}
+            # The workers hold nobody else's data, so a stuck one may be restarted.
+            - {name: DASK_TERAEOF__MANAGE_WORKERS, value: "True"}
           envFrom:
             - secretRef: {name: teraeof-storage}
           volumeMounts:
