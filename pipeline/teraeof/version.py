@@ -1,3 +1,3 @@
 """The version, which pyproject.toml reads. CITATION.cff repeats it."""
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"

@@ -1,6 +1,5 @@
 """A run that is stopped resumes from its checkpoint, and no other run does."""
 
-import json
 import shutil
 from pathlib import Path
 
@@ -158,15 +157,6 @@ def test_a_checkpoint_is_tied_to_every_chunk_of_a_dask_array(make_lazy, tmp_path
     changed[15, 3, 3] += 1  # in the second of twenty chunks
     with pytest.raises(te.InputError, match="the whole array's digest has changed"):
         te.eof(make_lazy(changed, tmp_path), **settings)
-
-
-def test_a_dask_arrays_checkpoint_without_that_digest_resumes(tmp_path):
-    lazy = computed_by_dask(DATA, tmp_path)
-    first = te.eof(lazy, 2, solver="krylov", checkpoint=tmp_path)
-    header = json.loads((tmp_path / "teraeof-checkpoint.json").read_text())
-    del header["run"]["the whole array's digest"]
-    (tmp_path / "teraeof-checkpoint.json").write_text(json.dumps(header))
-    assert te.eof(lazy, 2, solver="krylov", checkpoint=tmp_path).passes < first.passes
 
 
 def test_other_folders_are_refused_and_damage_is_redone(tmp_path):

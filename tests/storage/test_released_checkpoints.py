@@ -90,3 +90,15 @@ def test_a_released_checkpoint_saves_the_steps_that_it_holds(stored, layout, tmp
     assert len(stages) < len(all_stages)
     is_gappy = isinstance(result, te.GappyResult)
     np.testing.assert_allclose(strengths(result), strengths(afresh), 2e-2 if is_gappy else 1e-6)
+
+
+@pytest.mark.parametrize("release", ["0.4.0", "0.5.0"])  # only the second digests it whole
+def test_a_dask_arrays_checkpoint_resumes_to_the_stored_result(release, tmp_path):
+    shutil.unpack_archive(FIXTURES / f"lazy-arrays/checkpoint-{release}.zip", tmp_path / "c")
+    shutil.unpack_archive(FIXTURES / "lazy-arrays/result-0.5.0.zip", tmp_path / "r.zarr")
+    stored = te.load(tmp_path / "r.zarr")
+
+    lazy = xr.load_dataset(DATA).u.chunk(time=10) * 1
+    result = te.eof(lazy, 3, solver="krylov", checkpoint=tmp_path / "c")
+    assert result.passes < stored.passes
+    np.testing.assert_allclose(result.eigenvalues, stored.eigenvalues, rtol=1e-6)
