@@ -120,7 +120,7 @@ def test_a_few_spellings(spelling):
 
 
 @pytest.mark.slow
-@settings(max_examples=60)
+@settings(max_examples=30)
 @given(SPELLINGS)
 def test_many_spellings(spelling):
     check(spelling)

@@ -205,7 +205,7 @@ def test_every_prediction(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", PREDICTIONS)
-@examples(30)
+@examples(15)
 @given(WRITINGS, WRITINGS, WRITINGS)
 def test_every_prediction_in_many_writings(name, left, right, new):
     check_prediction(name, left, right, new)

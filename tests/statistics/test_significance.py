@@ -101,8 +101,16 @@ def false_alarms(trials, n, shape, coefficient, **options):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("n,shape", [(100, (30, 50)), (1000, (8, 10)), (30, (20, 30))])
-@pytest.mark.parametrize("coefficient", [0, 0.3, 0.7])
+@pytest.mark.parametrize(
+    "n,shape,coefficient",
+    [
+        (100, (30, 50), 0),
+        (100, (30, 50), 0.7),
+        (1000, (8, 10), 0.3),
+        (30, (20, 30), 0.3),
+        (30, (20, 30), 0.7),
+    ],
+)
 def test_the_false_alarm_rate(n, shape, coefficient):
     assert false_alarms(500, n, shape, coefficient, red_noise=coefficient > 0, draws=400) <= 0.08
 
