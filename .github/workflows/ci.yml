@@ -24,4 +24,5 @@ jobs:
       - uses: actions/setup-python@v5
         with:
           python-version: "3.11"  # the oldest that is supported
+      - uses: mamba-org/setup-micromamba@v2  # for .ci/install-services
       - run: bash .ci/run
