@@ -1,5 +1,7 @@
 """--scheduler with a real Dask Gateway."""
 
+import getpass
+
 import dask
 import psutil
 import pytest
@@ -43,11 +45,12 @@ def test_a_job_stops_on_a_cluster_of_its_own_and_resumes_on_a_shared_one(
         assert_has_resumed(tmp_path, second.passes)
 
         by_name = f"{gateway.address}/clusters/{shared.name}"
-        Command("plan", tmp_path / "sst.zarr", "--scheduler", by_name).finish()
+        with_password = by_name.replace("//", f"//{getpass.getuser()}:dummy-password@")
+        third = Command("plan", tmp_path / "sst.zarr", "--scheduler", with_password).finish()
         assert [cluster.name for cluster in gateway.list_clusters()] == [shared.name]
-    assert all(
-        line.startswith("{") and "dummy-password" not in line for line in first.lines + second.lines
-    )
+
+    lines = first.lines + second.lines + third.lines
+    assert all(line.startswith("{") and "dummy-password" not in line for line in lines)
 
 
 @pytest.mark.parametrize(

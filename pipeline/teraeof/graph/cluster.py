@@ -354,9 +354,9 @@ def _lies_on_cluster(field: Field) -> bool:
 
 
 def dashboard_link(client: "Client") -> str | None:
-    """Return the address of the scheduler's dashboard, or None if it serves none."""
+    """Return the dashboard's address without any credentials, or None if there is none."""
     try:
-        return str(client.dashboard_link)
+        return redact(client.dashboard_link)
     except KeyError:
         return None
 
