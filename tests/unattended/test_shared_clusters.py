@@ -97,6 +97,26 @@ def test_a_task_that_asks_for_the_cluster_gets_it(how, source, client):
     assert any("survey" in str(task["key"]) for task in stream.data)
 
 
+def test_a_task_saves_patterns_that_lie_on_the_cluster(source, client, tmp_path):
+    def fit_and_save():
+        with worker_client(), laid_out("sharded series"):
+            result = te.eof(source, 3, **KRYLOV)
+        result.save(tmp_path / "r.zarr")
+        return result.eofs.chunks is not None
+
+    assert client.submit(fit_and_save).result(timeout=60)
+    assert_matches(te.load(tmp_path / "r.zarr"), DENSE)
+
+
+def test_a_task_takes_weights_that_lie_on_the_cluster(source, client):
+    def fit(weights):
+        return te.gappy_eof(source, 2, entry_weights=weights).eigenvalues.values
+
+    weights = xr.ones_like(xr.open_zarr(source).sst).persist()
+    in_a_task = client.submit(fit, weights).result(timeout=60)
+    np.testing.assert_allclose(in_a_task, fit(weights), rtol=1e-4)
+
+
 def test_workers_without_a_limit_are_judged_by_their_own_machine(monkeypatch):
     monkeypatch.setattr(worker_resources, "own_memory", lambda: 1e8)  # a small client
     shape = {"n_workers": 2, "processes": False, "protocol": "tcp", "memory_limit": 0}

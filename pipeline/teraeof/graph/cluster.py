@@ -26,7 +26,7 @@ from dask.utils import parse_bytes
 
 from teraeof.errors import InputError, UnavailableError
 from teraeof.graph import gateway
-from teraeof.graph.enclosing_task import occupied_worker
+from teraeof.graph.enclosing_task import lies_on_cluster, occupied_worker
 from teraeof.graph.supervision import SCHEDULER_LOST, patience_seconds, supervisor_of
 from teraeof.planning.resources import Resources, machine_memory
 from teraeof.sources.field import Field
@@ -314,22 +314,33 @@ def _disconnect(client: "Client") -> None:
 # Finding the client
 
 
-def active_client() -> "Client | None":
-    """Return Dask's current client, or None if there is none or the caller is a Dask task."""
-    if "distributed" not in sys.modules or occupied_worker() is not None:
+def active_client(*inputs: object) -> "Client | None":
+    """Return Dask's current client, or None if there is none.
+
+    A Dask task gets none either, unless some of the ``inputs``, which are the lazy arrays or
+    datasets that it needs, have been persisted on workers.
+    """
+    distributed = sys.modules.get("distributed")
+    if distributed is None:
         return None
+
+    if occupied_worker() is not None:
+        if not any(map(lies_on_cluster, inputs)):
+            return None
+        distributed.secede()  # for the rest of the task, so that it may wait
     try:
-        return sys.modules["distributed"].get_client()
+        return distributed.get_client()
     except ValueError:
         return None
 
 
-def client_for(field: Field) -> "Client | None":
+def client_for(field: Field, *ancillary_fields: Field) -> "Client | None":
     """Return the client on whose cluster a field is to be analysed, or None for threads.
 
     A *field* is the data to analyse, and its ``parts`` are its variables. Large data in the
     client's own memory stay on threads, since each worker would need a copy. Within
-    ``cluster_on_demand``, this starts the cluster in either case.
+    ``cluster_on_demand``, this starts the cluster in either case. ``ancillary_fields`` are read
+    beside the data.
     """
     bytes_in_memory = 0
     for variable in field.parts:
@@ -341,16 +352,8 @@ def client_for(field: Field) -> "Client | None":
     if bytes_in_memory > _MAX_SENT_BYTES:
         return None
 
-    if occupied_worker() is not None and _lies_on_cluster(field):
-        sys.modules["distributed"].secede()  # for the rest of the task, so that it may wait
-    return active_client()
-
-
-def _lies_on_cluster(field: Field) -> bool:
-    """Return whether a field is made from Dask arrays that have been persisted on workers."""
-    from distributed import futures_of
-
-    return any(part.stored.backend.graph and futures_of(part.stored.array) for part in field.parts)
+    parts = [part.stored for one in (field, *ancillary_fields) for part in one.parts]
+    return active_client(*(part.array for part in parts if part.backend.graph))
 
 
 def dashboard_link(client: "Client") -> str | None:

@@ -23,6 +23,22 @@ def occupied_worker() -> Any:
     return worker
 
 
+def lies_on_cluster(lazy: Any) -> bool:
+    """Return whether an array or dataset is computed from values that workers hold."""
+    from distributed import futures_of
+
+    if not dask.is_dask_collection(lazy):
+        return False
+    if futures_of(lazy):
+        return True
+
+    # That misses the futures among a task's arguments, which are no keys of its graph.
+    graph = dict(lazy.__dask_graph__())
+    return any(
+        key not in graph for task in graph.values() for key in getattr(task, "dependencies", ())
+    )
+
+
 def own_threads() -> int:
     """Return how many threads an analysis without a cluster may use."""
     if occupied_worker() is not None:

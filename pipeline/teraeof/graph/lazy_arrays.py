@@ -189,7 +189,7 @@ def map_chunks(function: Callable[..., T], patterns: Any, weights: Any) -> list[
         calls.append(dask.delayed(function)(*arguments))
 
     # On a cluster, compute through the client's supervisor, which drops any worker that hangs.
-    client = active_client()
+    client = active_client(patterns, weights)
     scheduler = None if client is None else supervisor_of(client).get
     return list(dask.compute(*calls, scheduler=scheduler))
 

@@ -454,7 +454,10 @@ def start_passes(
     ``memory_limit`` lowers the memory of each worker that the schedule may count on.
     ``ancillary_fields`` are read beside the data, such as a weight for each value.
     """
-    client = client_for(field)  # None means threads
+    if ancillary_fields is None:
+        ancillary_fields = AncillaryFields()
+
+    client = client_for(field, *ancillary_fields.by_name.values())  # None means threads
     resources = measure_resources(client, memory_limit, requirements)
     schedule = fitting_schedule(field, requirements, resources)
     if _log.isEnabledFor(logging.INFO):
@@ -462,8 +465,6 @@ def start_passes(
     if client is not None:
         check_workers_see_source(client, field)
 
-    if ancillary_fields is None:
-        ancillary_fields = AncillaryFields()
     source = PanelSource(field, schedule, Executor(client), ancillary_fields)
     close_with_the_call(source)  # frees the workspaces when the user's call, such as te.eof, ends
     return Passes(source, tracker)

@@ -76,7 +76,8 @@ def write_groups(
 
     Lazy arrays are written by the workers if those see the output, and otherwise by the client.
     """
-    client = active_client() if any(map(store.is_lazy, groups.values())) else None
+    lazy_groups = list(filter(store.is_lazy, groups.values()))
+    client = active_client(*lazy_groups) if lazy_groups else None
     if client is None:
         store.write_groups(groups, location, overwrite, options)
         return
