@@ -85,6 +85,18 @@ def test_a_bucket_that_denies_absent_chunks_is_not_read_as_dry_in_silence(proxy)
     assert_matches(result, dense_eof(RAIN, 2))
 
 
+def test_nor_are_several_stores_in_such_a_bucket(bucket, proxy):
+    direct = {"endpoint_url": f"http://127.0.0.1:{bucket[0]}"}
+    urls = [f"s3://bucket/half_{number}.zarr" for number in range(2)]
+    for url, half in zip(urls, (field(48)[:24], field(48)[24:]), strict=True):
+        half.to_dataset().to_zarr(url, storage_options=direct, zarr_format=2)
+
+    proxy.amend = without_listing
+    with pytest.warns(te.DataWarning, match="denied to you also reads as") as heard:
+        te.eof(urls, 2, storage_options=proxy.options, **DRY_DAYS_ALLOWED)
+    assert [warning.category for warning in heard].count(te.DataWarning) == 1
+
+
 def test_a_denied_chunk_of_a_dask_array_is_not_missing_data(proxy):
     opened = xr.open_zarr("s3://bucket/sst.zarr", storage_options=proxy.options)
     proxy.amend = without_listing

@@ -29,6 +29,11 @@ class Account:
         if names and remedy:
             self.warnings.append(f"Set aside {self._list(names)}: {reason}. {remedy}")
 
+    def add_warning(self, message: str) -> None:
+        """Keep a warning for the user, once however many files give it."""
+        if message not in self.warnings:
+            self.warnings.append(message)
+
     def take_entries(self, encoding: Mapping[Any, Any]) -> None:
         """Add the warnings and remarks that the reader of one file left in a dataset's encoding."""
         self.warnings += encoding.get("notes", ())

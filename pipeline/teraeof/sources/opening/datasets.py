@@ -15,8 +15,8 @@ from zarr.storage import FsspecStore
 
 from teraeof.cf.time.labels import decode_times
 from teraeof.cf.variables import promote_coordinates, unpack_variables
-from teraeof.errors import InputError, MissingExtraError
-from teraeof.muting import muting_warnings
+from teraeof.errors import InputError, MissingExtraError, sending_warnings_to
+from teraeof.muting import muting_libraries
 from teraeof.sources import in_memory, locations
 from teraeof.sources.account import Account
 from teraeof.sources.archives import formats, listing
@@ -77,14 +77,16 @@ def open_source(
         return merge_experiments(dataset, interest)
 
     def attempt() -> xr.Dataset:
-        fresh_interest = replace(interest, account=Account())
-        return _open_and_tidy(source, _OpenRequest(storage_options, csv, group, fresh_interest))
+        account = Account()
+        request = _OpenRequest(storage_options, csv, group, replace(interest, account=account))
+        with sending_warnings_to(account.add_warning):  # ours must outlast the muting below
+            return _open_and_tidy(source, request)
 
     attempts = 1
     if isinstance(source, str):  # attempts_for gives 1 for a local path, and more for a URL
         attempts = min(_MAX_OPEN_ATTEMPTS, locations.attempts_for(source))
     try:
-        with muting_warnings():  # libraries remark on harmless metadata
+        with muting_libraries():  # they remark on harmless metadata
             return locations.retry(attempt, attempts)
     except (InputError, MissingExtraError):
         raise
