@@ -75,6 +75,41 @@ def test_a_late_members_mean_waits_for_its_last_day():
     assert_is_index_of(append(ENSEMBLE), result, ENSEMBLE)
 
 
+def test_the_only_period_is_written_for_the_members_that_have_it():
+    te.eof(ENSEMBLE, 2, resample="MS", **BY_MEMBER).save("modes.nc")
+    march = ENSEMBLE[:, 60:91].copy()
+    march[1] = without_last_days(march[1], 2)
+    assert np.isnan(append(march)).any(axis=1).tolist() == [False, True]
+
+
+def test_an_ensembles_mean_waits_for_its_last_member(capsys):
+    result = te.eof(ENSEMBLE[:, :90], 2, average="member")
+    result.save("modes.nc")
+    tonight = ENSEMBLE[:, :100].copy()
+    tonight[1] = without_last_days(tonight[1], 2)
+
+    assert len(append(tonight)) == 98
+    assert "or a member: 2." in capsys.readouterr().out
+    assert_is_index_of(append(ENSEMBLE), result, ENSEMBLE)
+
+
+@pytest.mark.slow
+def test_a_date_that_was_written_without_a_variable_stays():
+    te.gappy_eof(WINDS, 2, variable=["u", "v"]).save("modes.nc")
+    lacking = WINDS.assign(v=without_last_days(WINDS.v, 25))
+    lacking.isel(time=slice(100)).to_netcdf("first.nc")
+    assert main(["project", "modes.nc", "first.nc", "--out", "index.csv"]) == 0
+    assert len(append(lacking)) == 100
+
+
+def test_lagged_pcs_are_written_though_they_have_fewer_dates():
+    result = te.extended_eof(WINDS.u, 2, lags=3)
+    result.save("modes.nc")
+    WINDS.u.to_netcdf("u.nc")
+    assert main(["project", "modes.nc", "u.nc", "--out", "index.csv"]) == 0
+    assert_is_index_of(pd.read_csv("index.csv")[["pc1", "pc2"]].values, result, WINDS.u)
+
+
 @pytest.mark.parametrize("analyse", [te.eof, slow(te.gappy_eof)])
 def test_a_variable_whose_values_are_late(analyse):
     result = analyse(WINDS.isel(time=slice(90)), 2, variable=["u", "v"])

@@ -114,6 +114,16 @@ class IndexFile:
         lacking = np.flatnonzero(~is_stored)
         return np.sort(np.concatenate([last_stored, lacking]))
 
+    def count_waiting(self, pcs: xr.DataArray) -> int:
+        """Return at how many of their dates some member has PCs neither there nor in the file."""
+        _, *rows = pc_tables.tabulate_pcs(pcs)
+        waiting_dates = {
+            self._date_of(row)
+            for row in rows
+            if not self._has_values(row) and self._labels_of(row) not in self._old_values
+        }
+        return len(waiting_dates)
+
     def add(self, pcs: xr.DataArray) -> int:
         """Write the old values and the new ones of ``pcs``, and return how many dates gain."""
         if self._old_table:
@@ -147,8 +157,8 @@ class IndexFile:
             )
 
     def _agrees_with_old_rows(self, rows: list[list[str]]) -> bool:
-        """Return whether each of these rows has the values of the file's row with its labels."""
-        for row in rows:
+        """Return whether each of these rows is blank, or has the file's values for its labels."""
+        for row in filter(self._has_values, rows):
             old_values = self._old_values.get(self._labels_of(row))
             if old_values and not _are_close(row[self._n_labels :], old_values):
                 return False

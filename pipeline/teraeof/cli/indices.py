@@ -21,7 +21,7 @@ from teraeof.cli.arguments import options_without_weights
 from teraeof.cli.cluster import on_cluster_if_requested
 from teraeof.cli.console import Console
 from teraeof.cli.index_file import IndexFile
-from teraeof.cli.late_data import open_arrived
+from teraeof.cli.late_data import find_whole_samples
 from teraeof.cli.settings import Settings
 from teraeof.errors import InputError, UnavailableError
 from teraeof.methods.eof.complex_result import open_matching_components
@@ -42,11 +42,9 @@ def project(name: str, settings: Settings, console: Console) -> None:
     result = te.load(settings.result, storage_options=settings.storage_for_output(settings.result))
     record = record_of(result)
     _check_can_project(record, settings)
-    field, is_whole = open_arrived(
-        partial(_open_matching_field, record, settings),
-        options_without_weights(settings, settings.source),
-        takes_means=settings.append and record.fit_options.resample is not None,
-    )
+    open_source = partial(_open_matching_field, record, settings)
+    options = options_without_weights(settings, settings.source)
+    field = open_source(options)
 
     with outputs.reserve(settings, console), on_cluster_if_requested(settings, console):
         if not settings.out:
@@ -55,20 +53,34 @@ def project(name: str, settings: Settings, console: Console) -> None:
 
         index_file = IndexFile(settings.out, field, settings)
         positions = index_file.dates_to_compute()
-        n_added = 0
+        n_added = n_waiting = 0
         if positions.size:
             wanted = {index_file.time_dim: positions}
+            # This looks before the values are read, in case the late ones come in between.
+            is_whole = find_whole_samples(field, open_source, options) if settings.append else None
             pcs = _compute_pcs(result, field.isel(wanted), settings, console)
-            n_added = index_file.add(pcs.where(is_whole.isel(wanted)))
+            if is_whole is not None:
+                pcs = pcs.where(is_whole.isel(wanted))
+                n_waiting = index_file.count_waiting(pcs)
+            n_added = index_file.add(pcs)
 
-    out = locations.redact(settings.out)
+    _report_index(n_added, n_waiting, locations.redact(settings.out), console)
+
+
+def _report_index(n_added: int, n_waiting: int, out: str, console: Console) -> None:
+    """Print how many dates an index has gained, and how many wait for their data."""
     if n_added:
-        status = "done"
         text = f"Wrote {n_added} dates to {out}."
+    elif n_waiting:
+        text = f"{out} has every date whose data have come."
     else:
-        status = "current"
         text = f"{out} has every date already."
-    console.print_result(text, {"status": status, "added": n_added, "out": out})
+    if n_waiting:
+        text += f" Dates that still lack values, a variable or a member: {n_waiting}."
+
+    status = "done" if n_added else "current"
+    summary = {"status": status, "added": n_added, "waiting": n_waiting, "out": out}
+    console.print_result(text, summary)
 
 
 def _check_can_project(record: Record, settings: Settings) -> None:
