@@ -115,3 +115,11 @@ def test_a_copy_that_is_lost_in_silence_keeps_the_new_result(results, tmp_path, 
     with pytest.raises(OSError, match="the result is kept there"):
         results[0].save(f"memory://{tmp_path}/r.zarr")
     assert is_same(te.load(f"memory://{tmp_path}/r.zarr"), results[0])
+
+
+@pytest.mark.parametrize("suffix", ["zarr", "nc"])
+def test_a_coordinate_that_reading_decodes_is_no_failed_save(suffix, tmp_path):
+    data = field(24)
+    codes = xr.Variable("lon", -np.ones(data.sizes["lon"], "i1"), {"_Unsigned": "true"})
+    te.eof(data.assign_coords(code=codes), 1).save(tmp_path / f"r.{suffix}")
+    assert (te.load(tmp_path / f"r.{suffix}").eofs.code == 255).all()

@@ -1,6 +1,7 @@
 """Checking that what has been written can be read, and is what was meant."""
 
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,9 @@ import xarray as xr
 
 
 def check_written(
-    groups: Mapping[str, xr.Dataset], open_group: Callable[[str], xr.Dataset], scheduler: Any
+    groups: Mapping[str, xr.Dataset],
+    open_group: Callable[[str], AbstractContextManager[xr.Dataset]],
+    scheduler: Any,
 ) -> None:
     """Raise an OSError unless each group opens again with its attributes, variables and numbers.
 
@@ -41,7 +44,7 @@ def _find_difference(written: xr.Dataset, stored: xr.Dataset, scheduler: Any) ->
 
 
 def _has_same_values(written: xr.Variable, stored: xr.Variable, scheduler: Any) -> bool:
-    """Return whether two variables agree. Dates and texts are encoded, and need only be read."""
+    """Return whether two variables agree. Encoded ones, such as dates, need only be read."""
     if stored.shape != written.shape:
         return False
     if written.chunks:
@@ -50,6 +53,7 @@ def _has_same_values(written: xr.Variable, stored: xr.Variable, scheduler: Any) 
         stored = stored[first_chunk]
 
     stored_values = stored.values
-    if written.dtype.kind not in "biuf":
+    is_decoded = bool(written.attrs.keys() - stored.attrs.keys())  # as by "_Unsigned"
+    if written.dtype.kind not in "biuf" or is_decoded:
         return True
     return bool(np.array_equal(stored_values, written.values, equal_nan=True))
