@@ -10,6 +10,7 @@ from pathlib import Path
 import dask
 import numpy as np
 import pytest
+import xarray as xr
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import teraeof as te
@@ -18,6 +19,7 @@ from samples import field, laid_out, write_zarr
 from teraeof.cli.main import main
 from teraeof.graph.blas_threads import limit_blas_to_one_thread
 from teraeof.muting import muting_warnings
+from teraeof.storage import store
 
 
 def overlap(make_context, between=lambda: None):
@@ -75,6 +77,31 @@ def test_a_command_in_another_program_changes_no_setting(client, tmp_path):
     before = settings()
     assert main(words) == 0
     assert settings() == before
+
+
+def test_the_netcdf_library_is_used_only_under_xarrays_lock(tmp_path, monkeypatch):
+    result = te.mca(field(24), field(24), 1)
+    acquire = xr.backends.NetCDF4DataStore._acquire  # on the way to every call of the library
+    was_locked = []
+
+    def look_and_acquire(store, *args, **kwargs):
+        was_locked.append(xr.backends.locks.HDF5_LOCK.locked())
+        return acquire(store, *args, **kwargs)
+
+    monkeypatch.setattr(xr.backends.NetCDF4DataStore, "_acquire", look_and_acquire)
+    for _ in range(2):
+        result.save(tmp_path / "r.nc", overwrite=True)
+    xr.testing.assert_identical(te.load(tmp_path / "r.nc").left.eofs, result.left.eofs)
+    assert set(was_locked) == {True}
+
+
+@pytest.mark.timeout(60)
+def test_lazy_values_from_netcdf_are_written_to_netcdf(tmp_path):
+    field(24).to_netcdf(tmp_path / "a.nc")
+    with xr.open_dataset(tmp_path / "a.nc") as opened:
+        both = opened.assign(chunked=opened.sst.chunk(time=5))
+        store.write_groups({"": both}, tmp_path / "b.nc", False, None)
+        xr.testing.assert_equal(xr.load_dataset(tmp_path / "b.nc"), both)
 
 
 @pytest.mark.slow

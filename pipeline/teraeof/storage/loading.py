@@ -22,7 +22,7 @@ from teraeof.sources.identity import digest
 from teraeof.sources.locations import Location, StorageOptions
 from teraeof.sources.zarr.stores import open_zarr
 from teraeof.storage.folders import Folder
-from teraeof.upstream.netcdf_library import NETCDF_LOCK
+from teraeof.upstream import netcdf_library
 
 T = TypeVar("T")
 GroupOpener = Callable[[str], xr.Dataset]  # opens a group of one output, given the group's path
@@ -52,10 +52,10 @@ def read_output(location: Location, options: StorageOptions, read: Callable[[Gro
         if is_netcdf(location):
             _, path = locations.filesystem(location)
             attempt = partial(read, partial(_load_netcdf_group, path))
-            return _read_one_version(attempt, partial(_version_of_file, path))
+            return read_one_version(attempt, partial(_version_of_file, path))
 
         folder = Folder(location, options)
-        return _read_one_version(partial(_read_folder, folder, read), folder.read_manifests)
+        return read_one_version(partial(_read_folder, folder, read), folder.read_manifests)
     except InputError as error:
         raise with_context(context, error) from None
     except PermissionError as error:
@@ -71,7 +71,7 @@ def read_root(location: Location, options: StorageOptions) -> xr.Dataset:
     return read_output(location, options, lambda open_group: open_group(""))
 
 
-def _read_one_version(attempt: Callable[[], T], find_version: Callable[[], object]) -> T:
+def read_one_version(attempt: Callable[[], T], find_version: Callable[[], object]) -> T:
     """Return the value or raise the error of the first attempt during which nothing changed."""
     version = find_version()
     for _ in range(_MAX_READS):
@@ -101,8 +101,9 @@ def _version_of_file(path: str) -> tuple[int, int]:
 
 def _load_netcdf_group(path: str, group: str) -> xr.Dataset:
     """Return one group of a netCDF output, in memory."""
-    with NETCDF_LOCK:
-        dataset = xr.load_dataset(path, engine="netcdf4", group=group or None, **DECODING)
+    with netcdf_library.open_group(path, group, **DECODING) as dataset:
+        dataset.load()
+    dataset.set_close(None)
     return _decode_stored_dates(dataset)
 
 
@@ -113,9 +114,15 @@ def _read_folder(folder: Folder, read: Callable[[GroupOpener], T]) -> T:
     def open_group(group: str) -> xr.Dataset:
         # ``call`` tries again if an object store fails for a moment.
         dataset = complete.call(open_zarr_group, complete.location, complete.options, group)
-        return _tie_to_version(dataset, complete)
+        find_version = partial(_version_of_folder, complete.location, complete.options)
+        return tie_to_version(dataset, complete.name, find_version)
 
     return read(open_group)
+
+
+def _version_of_folder(location: str, options: StorageOptions) -> str:
+    """Return what changes when a folder is replaced."""
+    return digest(Folder(location, options).read_manifest())
 
 
 def open_zarr_group(store: Location | Store, options: StorageOptions, group: str) -> xr.Dataset:
@@ -133,27 +140,25 @@ def open_zarr_group(store: Location | Store, options: StorageOptions, group: str
     return dataset
 
 
-def _tie_to_version(dataset: xr.Dataset, folder: Folder) -> xr.Dataset:
-    """Return the dataset with lazy arrays that refuse to be read once their folder is replaced."""
+def tie_to_version(dataset: xr.Dataset, name: str, find_version: Callable[[], str]) -> xr.Dataset:
+    """Return the dataset with lazy arrays that refuse to be read once their output is replaced."""
     lazy_variables = [variable for variable in dataset.variables.values() if variable.chunks]
     if not lazy_variables:
         return dataset
 
-    version = digest(folder.read_manifest())
-    check = partial(_pass_if_unreplaced, folder.location, folder.options, version)
+    check = partial(_pass_if_unreplaced, name, find_version, find_version())
     for variable in lazy_variables:
         empty = variable.data[(slice(0),) * variable.ndim]
         variable.data = variable.data.map_blocks(check, meta=empty)
     return dataset
 
 
-def _pass_if_unreplaced(location: str, options: StorageOptions, version: str, chunk: T) -> T:
-    """Return a chunk that has just been read, if its folder still holds that version."""
-    folder = Folder(location, options)
-    if digest(folder.read_manifest()) != version:
+def _pass_if_unreplaced(name: str, find_version: Callable[[], str], version: str, chunk: T) -> T:
+    """Return a chunk that has just been read, if its output still has that version."""
+    if find_version() != version:
         raise ReadError(
-            f"{folder.name} has been replaced since it was loaded, and its large arrays were not "
-            "in memory. Load it again."
+            f"{name} has been replaced since it was loaded, and its large arrays were not in "
+            "memory. Load it again."
         )
     return chunk
 

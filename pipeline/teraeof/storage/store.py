@@ -12,7 +12,7 @@ import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
-from typing import Any, Literal
+from typing import Any
 
 import xarray as xr
 import zarr
@@ -26,7 +26,7 @@ from teraeof.storage.folders import Folder
 from teraeof.storage.loading import DECODING, is_netcdf
 from teraeof.storage.locks import lock_output
 from teraeof.storage.read_back import check_written
-from teraeof.upstream.netcdf_library import NETCDF_LOCK
+from teraeof.upstream import netcdf_library
 
 
 def exists(location: Location, options: StorageOptions) -> bool:
@@ -50,7 +50,7 @@ def check_output(location: Location, overwrite: bool, options: StorageOptions) -
 def _is_our_netcdf(path: str) -> bool:
     """Return whether a file is netCDF that teraeof wrote, going by its title."""
     try:
-        with NETCDF_LOCK, xr.open_dataset(path, engine="netcdf4", decode_cf=False) as dataset:
+        with netcdf_library.open_group(path, "", decode_cf=False) as dataset:
             return str(dataset.attrs.get("title", "")).startswith("teraeof ")
     except (OSError, ValueError):
         return False
@@ -114,26 +114,15 @@ def write_groups(
             raise
         raise OSError(
             f"Cannot write {locations.redact(location)}: {locations.describe_cause(error)}. "
-            "Any earlier result there is intact."
+            "Any result there is intact."
         ) from None
 
 
 def _write_netcdf(groups: dict[str, xr.Dataset], path: str, scheduler: Any) -> None:
     """Write the groups to one new netCDF file, and read them back."""
-
-    def open_group(group: str) -> xr.Dataset:
-        return xr.open_dataset(path, engine="netcdf4", group=group or None, cache=False, **DECODING)
-
-    with NETCDF_LOCK:
-        for group, dataset in groups.items():
-            mode: Literal["a", "w"] = "a" if group else "w"
-            settings: dict[str, Any] = {"group": group or None, "engine": "netcdf4"}
-            if is_lazy(dataset):
-                writing = dataset.to_netcdf(path, mode, compute=False, **settings)
-                writing.compute(scheduler=scheduler)
-            else:
-                dataset.to_netcdf(path, mode, **settings)
-        check_written(groups, open_group, scheduler)
+    for group, dataset in groups.items():
+        netcdf_library.write_group(dataset, path, group, scheduler)
+    check_written(groups, partial(netcdf_library.open_group, path, **DECODING), scheduler)
 
 
 def is_lazy(dataset: xr.Dataset) -> bool:

@@ -29,7 +29,7 @@ from teraeof.sources.netcdf.file_variables import (
     add_leading_dimension,
     count_written,
 )
-from teraeof.upstream.netcdf_library import NETCDF_LOCK
+from teraeof.upstream.netcdf_library import NETCDF_LOCK, open_store
 
 NetCDFFile = SourceFile  # one that is in that format
 
@@ -192,13 +192,8 @@ def _name_dims_by_library(file: NetCDFFile, group: str) -> dict[str, tuple[str, 
     if file.system is not None:
         return {}
 
-    import xarray as xr
-
     try:
-        with (
-            NETCDF_LOCK,
-            xr.backends.NetCDF4DataStore.open(file.path, group=group or None) as store,
-        ):
+        with NETCDF_LOCK, open_store(file.path, group) as store:
             return {name: variable.dimensions for name, variable in store.ds.variables.items()}
     except (OSError, ValueError, RuntimeError):
         return {}
