@@ -51,7 +51,7 @@ def run_pod(job, host, environment, log):
     """Run the job in this new process, and end that with the job's exit status."""
     os.environ.update(environment)
     socket.gethostname = lambda: host
-    locks._EXPIRY_SECONDS, locks._RENEW_SECONDS = 2.5, 0.5
+    locks._EXPIRY_SECONDS, locks._RENEW_SECONDS = 6, 0.5
     locations._FIRST_WAIT_SECONDS = 0.001
     s3fs.S3FileSystem.retries = 1
 
