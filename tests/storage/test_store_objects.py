@@ -1,5 +1,7 @@
 """Saving to a store object, and never into the source."""
 
+import asyncio
+import functools
 import os
 
 import fsspec
@@ -10,6 +12,7 @@ from zarr.storage import LocalStore, MemoryStore, WrapperStore
 
 import teraeof as te
 from samples import small, write_zarr
+from teraeof.storage import store_objects
 
 DATA = small()
 
@@ -44,31 +47,53 @@ def test_a_result_goes_into_the_store(kind, tmp_path, monkeypatch):
     assert set(os.listdir(tmp_path)) <= {"r"}
 
 
-class RecordingStore(WrapperStore):
-    """A store that lists its writes and deletions in order."""
+class WatchedStore(WrapperStore):
+    """A store that calls a function before it reads or writes a chunk of the PCs."""
 
-    def __init__(self, store):
-        super().__init__(store)
-        self.changes = []
+    before_pcs = staticmethod(lambda: None)
+
+    async def get(self, key, *args, **kwargs):
+        if key.startswith("pcs/c"):
+            await asyncio.to_thread(type(self).before_pcs)
+        return await super().get(key, *args, **kwargs)
 
     async def set(self, key, value):
-        self.changes.append(("set", key))
+        if key.startswith("pcs/c"):
+            await asyncio.to_thread(type(self).before_pcs)
         await super().set(key, value)
 
-    async def delete(self, key):
-        self.changes.append(("delete", key))
-        await super().delete(key)
+
+def assert_is_whole(loaded, result):
+    for name in ("eigenvalues", "pcs", "eofs"):
+        xr.testing.assert_identical(getattr(loaded, name), getattr(result, name))
 
 
-def test_a_store_has_no_root_while_its_result_is_replaced():
+def test_a_load_that_a_save_overtakes_gives_the_new_result(monkeypatch):
     memory = MemoryStore()
-    result = te.eof(DATA, 1)
-    result.save(memory)
+    te.eof(DATA, 2).save(memory)
+    new = te.eof(DATA**2, 2)
 
-    store = RecordingStore(memory)
-    result.save(store, overwrite=True)
-    assert store.changes[0] == ("delete", "zarr.json")
-    assert store.changes[-1] == ("set", "zarr.json")
+    save_once = functools.cache(lambda: new.save(memory, overwrite=True))
+    monkeypatch.setattr(WatchedStore, "before_pcs", save_once)
+    assert_is_whole(te.load(WatchedStore(memory)), new)
+
+
+def test_an_interrupted_save_is_no_result_and_can_be_replaced(monkeypatch):
+    def fail():
+        raise OSError("the line is down")
+
+    memory = MemoryStore()
+    result = te.eof(DATA, 2)
+    result.save(memory)
+    monkeypatch.setattr(WatchedStore, "before_pcs", fail)
+    with pytest.raises(OSError, match="line is down"):
+        result.save(WatchedStore(memory), overwrite=True)
+
+    monkeypatch.setattr(store_objects, "_WAIT_SECONDS", 0)
+    with pytest.raises(ConnectionError, match="writer was interrupted"):
+        te.load(memory)
+    result.save(memory, overwrite=True)
+    assert_is_whole(te.load(memory), result)
 
 
 def test_the_source_is_never_written_to(tmp_path):

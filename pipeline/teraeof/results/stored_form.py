@@ -16,7 +16,6 @@ of its own. The groups are:
 import json
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 
 import xarray as xr
 from zarr.abc.store import Store
@@ -55,7 +54,7 @@ def read_record(source: Location | Store, options: StorageOptions) -> Record:
     """Read a record from a path, a URL or a Zarr store. ``options`` are for fsspec."""
     location, options = store_objects.resolve_target(source, options)
     if isinstance(location, Store):
-        return from_groups(partial(loading.open_zarr_group, location, None))
+        return store_objects.read_output(location, from_groups)
     return loading.read_output(location, options, from_groups)
 
 

@@ -2,12 +2,19 @@
 
 A store maps *keys*, which are like file paths, to bytes. Its methods are coroutines, which
 ``run_on_zarr_loop`` runs and waits for. A result is several datasets, stored as Zarr groups.
+
+A store cannot rename. While a result is written, a *placeholder* stands in for its root's metadata.
+That makes readers wait, and lets the next save replace whatever an interruption has left.
 """
 
+import json
 import os
+import time
+import uuid
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import xarray as xr
 import zarr
@@ -16,17 +23,26 @@ from zarr.abc.store import Store
 from zarr.buffer import default_buffer_prototype
 from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath
 
-from teraeof.errors import InputError
+from teraeof.errors import InputError, UnavailableError
 from teraeof.muting import muting_warnings
+from teraeof.sources.identity import digest
 from teraeof.sources.locations import Location, StorageOptions
 from teraeof.sources.zarr.objects import forget_listings
 from teraeof.sources.zarr.stores import open_zarr
-from teraeof.storage.loading import DECODING
+from teraeof.storage import loading
+from teraeof.storage.folders import MANIFEST
 from teraeof.storage.read_back import check_written
 from teraeof.storage.store import write_zarr_groups
 from teraeof.upstream.zarr_stores import run_on_zarr_loop
 
+T = TypeVar("T")
+
 _ROOT_METADATA = "zarr.json"  # each group and array has such a file; the root's marks a result
+_PLACEHOLDER = json.dumps(
+    {"zarr_format": 3, "node_type": "group", "attributes": {"title": "teraeof unfinished"}}
+).encode()
+_WAIT_SECONDS = 10  # for another writer to finish
+_LOOK_SECONDS = 0.01  # between two looks at its placeholder
 
 
 def resolve_target(
@@ -78,13 +94,52 @@ def write_groups(groups: dict[str, xr.Dataset], store: Store, overwrite: bool) -
     draft = MemoryStore()
     with muting_warnings():  # Zarr remarks on strings in its format 3
         computed = {path: dataset.compute() for path, dataset in groups.items()}
+        computed[""].attrs["save_id"] = uuid.uuid4().hex  # by which a reader tells saves apart
         write_zarr_groups(computed, draft, zarr_format=3)
 
-    if is_occupied:
-        run_on_zarr_loop(_delete_keys(store, old_keys))
+    placeholder = default_buffer_prototype().buffer.from_bytes(_PLACEHOLDER)
+    run_on_zarr_loop(store.set(_ROOT_METADATA, placeholder))
+    run_on_zarr_loop(_delete_keys(store, [key for key in old_keys if key != _ROOT_METADATA]))
     run_on_zarr_loop(_copy_store(draft, store))
     forget_listings(store)
-    check_written(computed, partial(open_zarr, store, None, **DECODING), scheduler=None)
+    check_written(computed, partial(open_zarr, store, None, **loading.DECODING), scheduler=None)
+
+
+def read_output(store: Store, read: Callable[[loading.GroupOpener], T]) -> T:
+    """Return what ``read`` makes of one complete version of a store, given a group opener."""
+    find_version = partial(_wait_for_version, store)
+
+    def open_group(group: str) -> xr.Dataset:
+        dataset = loading.open_zarr_group(store, None, group)
+        return loading.tie_to_version(dataset, "The store's result", find_version)
+
+    return loading.read_one_version(partial(read, open_group), find_version)
+
+
+def _wait_for_version(store: Store) -> str:
+    """Return what changes when a store's result is replaced, once no write is under way."""
+    deadline = time.monotonic() + _WAIT_SECONDS
+    while (root := _read_key(store, _ROOT_METADATA)) == _PLACEHOLDER:
+        if time.monotonic() > deadline:
+            raise UnavailableError(
+                "A result is being written to that store, or its writer was interrupted. Try "
+                "again later, or save it again with overwrite=True."
+            )
+        time.sleep(_LOOK_SECONDS)
+    return digest(root or _read_key(store, MANIFEST))  # a result that was saved at a URL has that
+
+
+def _read_key(store: Store, key: str) -> bytes | None:
+    """Return what a store holds under a key, or None if it has no such key."""
+
+    async def read() -> bytes | None:
+        path = await StorePath.open(store, path=key)
+        value = await path.get()
+        return None if value is None else value.to_bytes()
+
+    with suppress(PermissionError):  # the answer for an absent key, if a bucket cannot be listed
+        return run_on_zarr_loop(read())
+    return None
 
 
 def _check_replaceable(store: Store, keys: list[str], overwrite: bool) -> None:
@@ -110,17 +165,8 @@ async def _list_keys(store: Store) -> list[str]:
 
 
 async def _delete_keys(store: Store, keys: list[str]) -> None:
-    """Delete a result: the root's metadata, then the chunks, and then the other metadata.
-
-    The root goes first, so that what is left after an interruption does not look like a result.
-    """
-
-    def rank(key: str) -> int:
-        if key == _ROOT_METADATA:
-            return 0
-        return 2 if key.endswith(_ROOT_METADATA) else 1
-
-    for key in sorted(keys, key=rank):
+    """Delete some keys: the chunks, and then the metadata."""
+    for key in sorted(keys, key=lambda key: key.endswith(_ROOT_METADATA)):
         with suppress(KeyError):  # Icechunk removes a group with all that is in it
             await store.delete(key)
 
