@@ -50,8 +50,8 @@ def check_output(location: Location, overwrite: bool, options: StorageOptions) -
 def _is_our_netcdf(path: str) -> bool:
     """Return whether a file is netCDF that teraeof wrote, going by its title."""
     try:
-        with netcdf_library.open_group(path, "", decode_cf=False) as dataset:
-            return str(dataset.attrs.get("title", "")).startswith("teraeof ")
+        with netcdf_library.NETCDF_LOCK, netcdf_library.open_store(path, "") as root:
+            return str(root.get_attrs().get("title", "")).startswith("teraeof ")
     except (OSError, ValueError):
         return False
 

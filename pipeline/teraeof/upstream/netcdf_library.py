@@ -89,9 +89,10 @@ def open_group(path: str, group: str, **decoding: Any) -> Iterator["xr.Dataset"]
     """Yield a file's group, whose values can be read during the block."""
     import xarray as xr
 
+    engine = xr.backends.StoreBackendEntrypoint  # to guess one, xarray would import them all
     with open_store(path, group) as store:
         with NETCDF_LOCK:
-            dataset = xr.open_dataset(store, cache=False, **decoding)
+            dataset = xr.open_dataset(store, engine=engine, cache=False, **decoding)
         yield dataset
 
 
