@@ -3,12 +3,13 @@
 import asyncio
 import functools
 import os
+import warnings
 
 import fsspec
 import pytest
 import xarray as xr
 import zarr
-from zarr.storage import LocalStore, MemoryStore, WrapperStore
+from zarr.storage import LocalStore, MemoryStore, WrapperStore, ZipStore
 
 import teraeof as te
 from samples import small, write_zarr
@@ -52,6 +53,9 @@ class WatchedStore(WrapperStore):
 
     before_pcs = staticmethod(lambda: None)
 
+    def with_read_only(self, read_only=False):
+        return type(self)(self._store.with_read_only(read_only))
+
     async def get(self, key, *args, **kwargs):
         if key.startswith("pcs/c"):
             await asyncio.to_thread(type(self).before_pcs)
@@ -94,6 +98,24 @@ def test_an_interrupted_save_is_no_result_and_can_be_replaced(monkeypatch):
         te.load(memory)
     result.save(memory, overwrite=True)
     assert_is_whole(te.load(memory), result)
+
+
+def test_a_result_goes_into_a_zip_archive(tmp_path):
+    result = te.eof(DATA, 2)
+    with ZipStore(tmp_path / "r.zip", mode="w") as archive, warnings.catch_warnings(action="error"):
+        result.save(archive)
+    with ZipStore(tmp_path / "r.zip", mode="r") as archive:
+        assert_is_whole(te.load(archive), result)
+
+
+def test_a_store_that_drops_a_chunk_fails_the_save():
+    class Dropping(WrapperStore):
+        async def set(self, key, value):
+            if not key.startswith("pcs/c"):
+                await super().set(key, value)
+
+    with pytest.raises(OSError, match="pcs/c/0/0 does not read back"):
+        te.eof(DATA, 2).save(Dropping(MemoryStore()))
 
 
 def test_the_source_is_never_written_to(tmp_path):

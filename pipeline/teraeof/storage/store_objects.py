@@ -96,13 +96,14 @@ def write_groups(groups: dict[str, xr.Dataset], store: Store, overwrite: bool) -
         computed = {path: dataset.compute() for path, dataset in groups.items()}
         computed[""].attrs["save_id"] = uuid.uuid4().hex  # by which a reader tells saves apart
         write_zarr_groups(computed, draft, zarr_format=3)
+    check_written(computed, partial(open_zarr, draft, None, **loading.DECODING), scheduler=None)
 
-    placeholder = default_buffer_prototype().buffer.from_bytes(_PLACEHOLDER)
-    run_on_zarr_loop(store.set(_ROOT_METADATA, placeholder))
-    run_on_zarr_loop(_delete_keys(store, [key for key in old_keys if key != _ROOT_METADATA]))
+    if store.supports_deletes:  # a zip archive would keep the placeholder
+        placeholder = default_buffer_prototype().buffer.from_bytes(_PLACEHOLDER)
+        run_on_zarr_loop(store.set(_ROOT_METADATA, placeholder))
+        run_on_zarr_loop(_delete_keys(store, [key for key in old_keys if key != _ROOT_METADATA]))
     run_on_zarr_loop(_copy_store(draft, store))
     forget_listings(store)
-    check_written(computed, partial(open_zarr, store, None, **loading.DECODING), scheduler=None)
 
 
 def read_output(store: Store, read: Callable[[loading.GroupOpener], T]) -> T:
@@ -172,7 +173,10 @@ async def _delete_keys(store: Store, keys: list[str]) -> None:
 
 
 async def _copy_store(draft: Store, store: Store) -> None:
-    """Copy a result: groups before their arrays, arrays before their chunks, and the root last."""
+    """Copy a result: groups before their arrays, arrays before their chunks, and the root last.
+
+    Each key is read back before the next is written.
+    """
 
     def rank(key: str) -> tuple[int, int]:
         if key == _ROOT_METADATA:
@@ -184,3 +188,8 @@ async def _copy_store(draft: Store, store: Store) -> None:
         value = await draft.get(key, default_buffer_prototype())
         assert value is not None
         await store.set(key, value)
+
+        stored = await store.get(key, default_buffer_prototype())
+        is_metadata = key.endswith(".json")  # which a store may spell in its own way
+        if stored is None or not (is_metadata or stored.to_bytes() == value.to_bytes()):
+            raise OSError(f"Cannot write to that store: {key} does not read back as written.")
