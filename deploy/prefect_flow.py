@@ -1,5 +1,6 @@
 """The job every night under Prefect: python prefect_flow.py job.toml tcp://scheduler:8786"""
 
+import argparse
 import json
 import logging
 import subprocess
@@ -75,5 +76,7 @@ def refit(job: str, scheduler: str, retry_seconds: float = 120) -> dict[str, Any
 
 
 if __name__ == "__main__":
-    job, scheduler = sys.argv[1:]
-    refit.serve("nightly", cron="0 3 * * *", parameters={"job": job, "scheduler": scheduler})
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("job")
+    parser.add_argument("scheduler")
+    refit.serve("nightly", cron="0 3 * * *", parameters=vars(parser.parse_args()))

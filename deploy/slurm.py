@@ -6,6 +6,7 @@ end, it cancels its SLURM jobs and removes those certificates.
 """
 
 import argparse
+import asyncio
 import logging
 import os
 import signal
@@ -15,7 +16,8 @@ import tempfile
 import time
 from pathlib import Path
 
-from dask.utils import parse_timedelta
+import psutil
+from dask.utils import parse_bytes, parse_timedelta
 from dask_jobqueue import SLURMCluster
 from distributed.core import Status
 from distributed.security import Security
@@ -30,19 +32,45 @@ class NoWorkerError(Exception):
     """SLURM gives no worker. The arguments are a message and an exit status."""
 
 
+def count(text: str) -> int:
+    """Return a positive whole number. argparse names these functions in its messages."""
+    if int(text) < 1:
+        raise ValueError(text)
+    return int(text)
+
+
+def size(text: str) -> str:
+    """Return a text such as "64GB", once it has been found to be a size."""
+    parse_bytes(text)
+    return text
+
+
+def duration(text: str) -> float:
+    """Return the seconds of a text such as "2h"."""
+    try:
+        return parse_timedelta(text)
+    except LookupError:
+        raise ValueError(text) from None
+
+
 def parse_arguments() -> argparse.Namespace:
     """Return the command line's values."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("job")
-    parser.add_argument("--interface", required=True, help="the network that the nodes share")
-    parser.add_argument("--jobs", type=int, default=8, help="SLURM jobs, each with one worker")
-    parser.add_argument("--cores", type=int, default=8)
-    parser.add_argument("--memory", default="64GB")
+    parser.add_argument(
+        "--interface",
+        required=True,
+        choices=sorted(psutil.net_if_addrs()),
+        help="the network that the nodes share",
+    )
+    parser.add_argument("--jobs", type=count, default=8, help="SLURM jobs, each with one worker")
+    parser.add_argument("--cores", type=count, default=8)
+    parser.add_argument("--memory", type=size, default="64GB")
     parser.add_argument("--walltime", default="04:00:00")
     parser.add_argument("--queue")
     parser.add_argument(
         "--wait",
-        type=parse_timedelta,
+        type=duration,
         default="2h",
         help="how long to wait for the first SLURM job to start (default: 2h)",
     )
@@ -85,18 +113,25 @@ def make_cluster(arguments: argparse.Namespace, security: Security) -> SLURMClus
     )
 
 
-def submit_jobs(cluster: SLURMCluster, count: int) -> None:
+def submit_jobs(cluster: SLURMCluster, n_jobs: int) -> None:
     """Submit the workers' jobs, and raise if SLURM refuses them."""
 
     async def submit() -> None:
-        cluster.scale(jobs=count)
-        await cluster
+        cluster.scale(jobs=n_jobs)
+        try:
+            await cluster
+        except (RuntimeError, OSError):
+            for job in cluster.workers.values():
+                job.status = Status.failed  # or the cluster would wait for it to close
+            raise
 
+    submission = asyncio.run_coroutine_threadsafe(submit(), cluster.loop.asyncio_loop)
     try:
-        cluster.sync(submit)
+        submission.result()
+    except KeyboardInterrupt:
+        submission.exception()  # this waits, since a job can be cancelled only once it has an id
+        raise
     except (RuntimeError, OSError) as error:
-        for job in cluster.workers.values():
-            job.status = Status.failed  # or the cluster would wait for it to close
         reason = " ".join(str(error).rpartition("stderr:")[2].split())
         is_outage = "Unable to contact" in reason or "timed out" in reason
         status = FAILED if is_outage else BAD_INPUT
@@ -128,6 +163,12 @@ def wait_for_first_worker(cluster: SLURMCluster, seconds: float) -> None:
     raise NoWorkerError(message, FAILED)
 
 
+def check_job(job: str) -> int:
+    """Have teraeof check the job file and print any fault, and return its exit status."""
+    command = [sys.executable, "-m", "teraeof", "run", job, "--check"]
+    return subprocess.run(command, stdout=subprocess.DEVNULL, start_new_session=True).returncode
+
+
 def run_job(job: str, cluster: SLURMCluster) -> int:
     """Run the job on the workers that have been granted, and return its status. Others join in."""
     command = [sys.executable, "-m", "teraeof", "run", job]
@@ -157,6 +198,8 @@ def main() -> int:
             signal.signal(number, interrupt_once)
 
     try:
+        if status := check_job(arguments.job):  # before hours in the queue
+            return status
         with tempfile.TemporaryDirectory(dir=".") as folder:  # which only this user may enter
             security = write_certificates(Path(folder).resolve())
             with make_cluster(arguments, security) as cluster:

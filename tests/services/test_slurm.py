@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 import subprocess
 
 import pytest
@@ -53,9 +54,26 @@ def test_sigterm_cancels_the_jobs_and_the_next_run_resumes(slurm, job, tmp_path)
     assert_has_resumed(tmp_path, [line.split()[2] for line in lines if line.startswith("pass")])
 
 
+def test_a_bad_job_file_is_refused_before_the_queue(slurm, job):
+    job.write_text(job.read_text() + "modez = 3\n")
+    (only,) = finish(start_script(slurm, job, "--queue", "closed"), 2, slurm, job)
+    assert "modez" in only
+
+
 def test_sigterm_while_the_jobs_are_queued(slurm, job):
     process = start_script(slurm, job, "--queue", "closed")
     wait_until(lambda: list_jobs(slurm).count(b"\n") == 2)
+    process.terminate()
+    assert finish(process, 1, slurm, job) == ["error: Interrupted."]
+
+
+def test_sigterm_while_sbatch_is_slow_to_answer(slurm, job, tmp_path):
+    sbatch = tmp_path / "sbatch"
+    sbatch.write_text(f'#!/bin/sh\ntouch asked; sleep 1; exec {shutil.which("sbatch")} "$@"\n')
+    sbatch.chmod(0o755)
+
+    process = start_script(slurm | {"PATH": f"{tmp_path}:{slurm['PATH']}"}, job, "--queue=closed")
+    wait_until((tmp_path / "asked").exists)
     process.terminate()
     assert finish(process, 1, slurm, job) == ["error: Interrupted."]
 
