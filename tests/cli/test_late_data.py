@@ -93,6 +93,27 @@ def test_an_ensembles_mean_waits_for_its_last_member(capsys):
     assert_is_index_of(append(ENSEMBLE), result, ENSEMBLE)
 
 
+def test_a_member_that_is_empty_at_all_selected_dates_is_late():
+    te.eof(ENSEMBLE, 2, average="member").save("modes.nc")
+    tonight = ENSEMBLE.copy()
+    tonight[1] = without_last_days(tonight[1], 35)
+    tonight.to_netcdf("data.nc")
+
+    words = "project modes.nc data.nc --time 2000-04 2000-04 --out index.csv --append"
+    assert main(words.split()) == 0
+    assert not os.path.exists("index.csv")
+
+
+def test_a_late_member_that_is_part_of_the_patterns():
+    result = te.eof(ENSEMBLE[:, :90], 2)
+    result.save("modes.nc")
+    tonight = ENSEMBLE[:, :100].copy()
+    tonight[1] = without_last_days(tonight[1], 2)
+
+    assert len(append(tonight)) == 98
+    assert_is_index_of(append(ENSEMBLE), result, ENSEMBLE)
+
+
 @pytest.mark.slow
 def test_a_date_that_was_written_without_a_variable_stays():
     te.gappy_eof(WINDS, 2, variable=["u", "v"]).save("modes.nc")

@@ -44,6 +44,7 @@ class IndexFile:
 
         self._old_table: list[list[str]] = []  # the header and the rows, if there is a file
         self._old_pcs: xr.DataArray | None = None  # the same as an array, unless the file is CSV
+        self._added_labels: set[tuple[str, ...]] = set()  # of the rows that have been appended
         if settings.append and store.exists(path, settings.storage_for_output(path)):
             self._read_existing()
             self._check_stamped_alike(field.time)
@@ -102,27 +103,26 @@ class IndexFile:
         has them all. Recomputing that date shows whether the patterns and data are still the same.
         If no date is lacking, none is returned.
         """
-        is_stored = np.array(
-            [
-                all((*member, date) in self._old_values for member in self._source_members)
-                for date in self._source_dates
-            ]
-        )
+        is_stored = self._find_stored_dates()
         if is_stored.all():
             return np.empty(0, int)
         last_stored = np.flatnonzero(is_stored)[-1:]
         lacking = np.flatnonzero(~is_stored)
         return np.sort(np.concatenate([last_stored, lacking]))
 
-    def count_waiting(self, pcs: xr.DataArray) -> int:
-        """Return at how many of their dates some member has PCs neither there nor in the file."""
-        _, *rows = pc_tables.tabulate_pcs(pcs)
-        waiting_dates = {
-            self._date_of(row)
-            for row in rows
-            if not self._has_values(row) and self._labels_of(row) not in self._old_values
-        }
-        return len(waiting_dates)
+    def count_lacking_dates(self) -> int:
+        """Return at how many of the field's dates the file, as it is now, lacks some PCs."""
+        return int(np.count_nonzero(~self._find_stored_dates()))
+
+    def _find_stored_dates(self) -> Array:
+        """Return, for each of the field's dates, whether the file has every member's PCs."""
+        stored = self._old_values.keys() | self._added_labels
+        return np.array(
+            [
+                all((*member, date) in stored for member in self._source_members)
+                for date in self._source_dates
+            ]
+        )
 
     def add(self, pcs: xr.DataArray) -> int:
         """Write the old values and the new ones of ``pcs``, and return how many dates gain."""
@@ -130,11 +130,9 @@ class IndexFile:
             self._check_agreement(pcs)
         if self._settings.append:  # a date with no new data yet is left for a later run
             _, *rows = pc_tables.tabulate_pcs(pcs)
-            gaining_dates = {
-                self._date_of(row)
-                for row in rows
-                if self._has_values(row) and self._labels_of(row) not in self._old_values
-            }
+            with_values = map(self._labels_of, filter(self._has_values, rows))
+            self._added_labels = set(with_values) - self._old_values.keys()
+            gaining_dates = {labels[-1] for labels in self._added_labels}
             is_gaining = [date in gaining_dates for date in self._dates_as_text(pcs)]
             pcs = pcs.isel({self.time_dim: is_gaining})
 

@@ -9,6 +9,7 @@ its fit. A job's *stamp* is the attribute by which a later run sees that the out
 
 import csv
 import sys
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -52,19 +53,37 @@ def project(name: str, settings: Settings, console: Console) -> None:
             return
 
         index_file = IndexFile(settings.out, field, settings)
-        positions = index_file.dates_to_compute()
-        n_added = n_waiting = 0
-        if positions.size:
-            wanted = {index_file.time_dim: positions}
-            # This looks before the values are read, in case the late ones come in between.
-            is_whole = find_whole_samples(field, open_source, options) if settings.append else None
-            pcs = _compute_pcs(result, field.isel(wanted), settings, console)
-            if is_whole is not None:
-                pcs = pcs.where(is_whole.isel(wanted))
-                n_waiting = index_file.count_waiting(pcs)
-            n_added = index_file.add(pcs)
+        compute_pcs = partial(_compute_pcs, result, settings=settings, console=console)
+        if not settings.append:
+            n_added = index_file.add(compute_pcs(field))
+        else:
+            find_whole = partial(find_whole_samples, field, open_source, options)
+            n_added = _append(index_file, field, find_whole, compute_pcs)
 
+    n_waiting = index_file.count_lacking_dates() if settings.append else 0
     _report_index(n_added, n_waiting, locations.redact(settings.out), console)
+
+
+def _append(
+    index_file: IndexFile,
+    field: Field,
+    find_whole: Callable[[], xr.DataArray],
+    compute_pcs: Callable[[Field], xr.DataArray],
+) -> int:
+    """Add the lacking samples whose data have come, and return how many dates gain."""
+    positions = index_file.dates_to_compute()
+    if not positions.size:
+        return 0
+
+    # This looks before the values are read, in case the late ones come in between.
+    is_whole = find_whole()
+    has_whole_sample = is_whole.any(field.sample_dims[:-1]).values
+    positions = positions[has_whole_sample[positions]]
+    if not positions.size:
+        return 0
+
+    wanted = {index_file.time_dim: positions}
+    return index_file.add(compute_pcs(field.isel(wanted)).where(is_whole.isel(wanted)))
 
 
 def _report_index(n_added: int, n_waiting: int, out: str, console: Console) -> None:
