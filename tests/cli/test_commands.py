@@ -59,10 +59,12 @@ def test_no_convergence_exits_3(run):
         ("eof a.zarr --out a.zarr --overwrite", "Keep them apart"),
         ("eof a.zarr --out a.zarr/r.zarr", "Keep them apart"),
         ("eof a.zarr --out short.nc --overwrite", "never replaced"),
+        ("eof a.zarr --out short.nc/r.zarr", "is a file, and no folder"),
         ("eof gs://bucket/a.zarr", "'gcs' extra"),
         ("eof", "required: SOURCE"),
         ("plan a.zarr --memory-limit 100MB", "raise the memory limit"),
         ("report a.zarr", "not a teraeof result"),
+        ("report a.zarr --out s3://bucket/r.html", "to a disk only"),
         ("run job.toml", "Cannot read the job file"),
     ],
 )

@@ -16,11 +16,12 @@ import time
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Any
 
 import psutil
 
-from teraeof.errors import UnavailableError
+from teraeof.errors import InputError, UnavailableError
 from teraeof.sources.locations import Location, Site, StorageOptions
 
 LOCK_SUFFIX = ".teraeof-lock"
@@ -53,6 +54,9 @@ class _LockFile(Site):
         Given ``on_wait``, which is called with a message, wait to see whether an owner on another
         host is alive.
         """
+        if not self.remote:
+            self._check_parents()
+
         for _ in range(_ACQUIRE_ATTEMPTS):
             content = self._create_or_read()
             if content == self.content:
@@ -69,6 +73,15 @@ class _LockFile(Site):
             f"Another run is writing {self.name}. Wait for it, or choose another output. "
             f"If it has died, its lock lapses within {_EXPIRY_SECONDS} s."
         )
+
+    def _check_parents(self) -> None:
+        """Raise if a file is where a folder above the output must be. It would look like a lock."""
+        for parent in Path(self.path).parents:
+            if parent.is_file():
+                raise InputError(
+                    f"Cannot write {self.name}: {parent} is a file, and no folder. Choose another "
+                    "output."
+                )
 
     def _create_or_read(self) -> bytes | None:
         """Try to create the lock file, and return what it then holds; None if it has just gone.

@@ -58,6 +58,12 @@ def _is_our_netcdf(path: str) -> bool:
 
 def check_file(location: Location, overwrite: bool, is_ours: Callable[[str], bool]) -> None:
     """Raise unless a local path is free, or is a file that ``is_ours`` and may be overwritten."""
+    if locations.is_remote(location):
+        raise InputError(
+            f"{locations.redact(location)} is a file that is written to a disk only. Give a local "
+            "path, and copy it from there."
+        )
+
     _, path = locations.filesystem(location)
     if not os.path.exists(path):
         return
