@@ -13,6 +13,7 @@ from teraeof.cli.weighting import build_weights
 from teraeof.errors import InputError
 from teraeof.keywords import keywords_of
 from teraeof.options import Options, check_whole_number
+from teraeof.sources.locations import is_remote
 from teraeof.sources.selection import SELECTORS
 
 
@@ -91,7 +92,9 @@ def options_without_weights(settings: Settings, source: str) -> Options:
 
     The weights are left at their default, so no file is opened.
     """
-    storage_options = settings.storage_for_source(source)
+    # The grid and the index are opened with the source's storage options, even if that is local.
+    urls = filter(is_remote, [source, *settings.paths("grid"), *settings.paths("index")])
+    storage_options = settings.storage_for_source(next(urls, source))
     options = Options(**_shared_keywords(settings), storage_options=storage_options)
     # Flags such as --time, --season and --lat become the entries of one option, ``select``.
     select = {key: settings.provided[key] for key in SELECTORS if key in settings.provided}
