@@ -11,6 +11,7 @@ from oracle import assert_matches, dense_eof, matrix_of
 from samples import laid_out, write_zarr
 from services import starting
 from services.nightly import DATA, DEPLOY, ITERATING, assert_has_modes_of
+from teraeof.cli.main import main
 from teraeof.storage.locks import _LockFile
 from unattended.servers import Command
 
@@ -85,6 +86,19 @@ def test_what_is_absent_is_bad_input_and_no_outage(bucket):
         with pytest.raises(te.InputError) as caught:
             action(f"{bucket.url}/none.zarr", storage_options=bucket.options)
         assert not isinstance(caught.value, OSError)
+
+
+@pytest.mark.parametrize("flag", ["--out", "--checkpoint"])
+def test_a_bucket_that_cannot_be_written_needs_a_person(flag, bucket, tmp_path, capsys):
+    url, options = f"{bucket.url}-misspelt/r.zarr", bucket.options
+    if url.startswith("s3"):  # SeaweedFS makes any bucket that is written to
+        url, options = f"{bucket.url}/r.zarr", options | {"key": "wrong", "secret": "wrong"}
+
+    words = ["eof", write_zarr(DATA, tmp_path / "a.zarr", {}), flag, url]
+    for name, value in options.items():
+        words += ["--out-storage-option", f"{name}={value}"]
+    assert main(words) == 2
+    assert "credentials allow writing" in capsys.readouterr().err
 
 
 def test_the_nightly_job_is_killed_resumes_and_is_then_current(bucket, tmp_path):

@@ -10,7 +10,7 @@ from benchmarks.processes import ENVIRONMENT, free_port
 from oracle import assert_matches, dense_eof
 from samples import field, write_zarr
 from teraeof.cli.main import main
-from teraeof.sources import locations
+from teraeof.sources import locations, store_failures
 from unattended.servers import s3_error, s3_server
 
 pytestmark = pytest.mark.slow
@@ -37,6 +37,8 @@ def bucket(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch, s3_server() as port:
         for name, value in (ENVIRONMENT | {"AWS_MAX_ATTEMPTS": "1"}).items():
             patch.setenv(name, value)
+        # A request that has lost its endpoint must fail, and not go to Amazon.
+        patch.setenv("AWS_ENDPOINT_URL", f"http://127.0.0.1:{free_port()}")
         patch.setattr(locations, "_FIRST_WAIT_SECONDS", 0)
         patch.setattr(s3fs.S3FileSystem, "retries", 1)
         system = s3fs.S3FileSystem(endpoint_url=f"http://127.0.0.1:{port}")
@@ -120,6 +122,7 @@ COMMANDS = [
     "eof {local} --out s3://bucket/new.zarr",
     "eof {local} --checkpoint s3://bucket/checkpoint",
     "eof {local} --start s3://bucket/r.zarr",
+    "eof {local} --grid s3://bucket/sst.nc",
     "project s3://bucket/r.zarr {local}",
     "regress {local} s3://bucket/r.zarr --out {local}.map.nc",
     "compare {local}.modes.nc s3://bucket/sst.zarr",
@@ -143,6 +146,22 @@ def test_a_passing_trouble_exits_1_with_its_cause(trouble, proxy, tmp_path, caps
         line = f"{command} --endpoint-url {endpoint}".format(local=tmp_path / "a.nc")
         status = main(line.split())
         assert (command, status, words in capsys.readouterr().err) == (command, 1, True)
+
+
+def test_a_denial_exits_2(proxy, tmp_path):
+    proxy.amend = lambda *_: s3_error(403, "AccessDenied")
+    field().to_netcdf(tmp_path / "a.nc")
+    te.eof(field(), 2).save(tmp_path / "a.nc.modes.nc")
+
+    for command in COMMANDS:
+        line = f"{command} --endpoint-url {proxy.url}".format(local=tmp_path / "a.nc")
+        assert (command, main(line.split())) == (command, 2)
+
+
+def test_googles_answer_to_an_old_token_counts_as_expired():
+    retry = pytest.importorskip("gcsfs.retry")
+    error = retry.HttpError({"code": 401, "message": "Invalid Credentials"})
+    assert store_failures.classify(error) == "expired"
 
 
 @pytest.mark.parametrize("name", ["none.zarr", "none.nc", "none.csv"])

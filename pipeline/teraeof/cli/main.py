@@ -69,6 +69,8 @@ def _run_and_report(words: list[str], console: Console, owns_process: bool) -> i
         return _report_failure(console, FAILED, str(error))
     except (errors.InputError, errors.MissingExtraError) as error:
         return _report_failure(console, BAD_INPUT, str(error))
+    except PermissionError as error:  # which lasts until somebody grants access
+        return _report_failure(console, BAD_INPUT, _describe_error(error))
     except Exception as error:
         if os.environ.get("TERAEOF_DEBUG"):
             raise
@@ -88,6 +90,8 @@ def _prepare_process(console: Console) -> None:
 
     # This handler takes what no other does, such as why an analysis begins again.
     logging.lastResort = ConsoleHandler(console)
+    if not os.environ.get("TERAEOF_DEBUG"):  # libraries' requests that a failure has abandoned
+        sys.unraisablehook = lambda _: None
 
 
 @contextmanager

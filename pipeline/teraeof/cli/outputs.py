@@ -14,7 +14,7 @@ import xarray as xr
 from teraeof.cli import pictures
 from teraeof.cli.console import Console
 from teraeof.cli.settings import Settings
-from teraeof.errors import InputError
+from teraeof.errors import InputError, MissingExtraError
 from teraeof.graph import shared_files
 from teraeof.sources import locations
 from teraeof.storage import pc_tables, store
@@ -58,9 +58,31 @@ def reserve(settings: Settings, console: Console) -> Iterator[None]:
     on_wait = partial(console.print_message, "note")
     with ExitStack() as locks:
         for path in requested_paths(settings).values():
-            _check_writable(settings, path)
-            locks.enter_context(lock_output(path, settings.storage_for_output(path), on_wait))
+            with _refusing_unwritable_store(path):
+                _check_writable(settings, path)
+                locks.enter_context(lock_output(path, settings.storage_for_output(path), on_wait))
+
+        for path in filter(locations.is_remote, settings.paths("checkpoint")):
+            options = settings.storage_for_output(path)
+            with _refusing_unwritable_store(path), lock_output(path, options, on_wait):
+                pass  # taking the lock has shown that the bucket can be written to
         yield
+
+
+@contextmanager
+def _refusing_unwritable_store(path: str) -> Iterator[None]:
+    """Report an object store's refusal as bad input. Outages have raised their own error by now."""
+    try:
+        yield
+    except (InputError, MissingExtraError):
+        raise
+    except Exception as error:
+        if not locations.is_remote(path):
+            raise
+        raise InputError(
+            f"Cannot write {locations.redact(path)} ({locations.describe_cause(error)}). Check "
+            "that its bucket exists, and that the credentials allow writing there."
+        ) from None
 
 
 def _check_paths_apart(settings: Settings) -> None:

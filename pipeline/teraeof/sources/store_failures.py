@@ -14,7 +14,8 @@ Failure = Literal["absent", "denied", "expired", "outage"]
 
 _EXPIRED = re.compile(
     r"Expired ?Token|Token ?Expired|TokenRefreshRequired|(has|is|token) expired"
-    r"|not valid in the specified time frame",  # of Azure's shared access signatures
+    r"|not valid in the specified time frame"  # of Azure's shared access signatures
+    r"|Invalid Credentials, 401",  # of Google's access tokens
     re.IGNORECASE,
 )
 _DENIED = re.compile(r"AccessDenied|Forbidden|Authorization\w*Fail|AuthenticationFailed")
