@@ -1,6 +1,7 @@
 """The graph that reads one pass, built from metadata and never run."""
 
 from types import SimpleNamespace
+from unittest.mock import patch
 
 import numpy as np
 from dask.task_spec import TaskRef
@@ -10,6 +11,7 @@ from teraeof.graph.executor import Executor
 from teraeof.graph.panel_source import PanelSource
 from teraeof.graph.panels import AncillaryFields
 from teraeof.graph.strips import Opaque, PerStrip
+from teraeof.graph.supervision import Supervisor
 from teraeof.graph.task_graphs import unique_task_name
 from teraeof.graph.tasks import KernelCall, PassWork
 from teraeof.operators import kernels
@@ -47,9 +49,9 @@ def pass_graph(store, resources, n_modes=10):
     """Return a job's plan, the graph of one of its passes, and what was sent beside the graph."""
     schedule = schedule_of(store, resources, n_modes, cache=False)
     client = _Client()
-    source = PanelSource(
-        open_field(store, Options()), schedule, Executor(client), AncillaryFields()
-    )
+    with patch.object(Supervisor, "check_late_workers"):  # no worker will join
+        executor = Executor(client)
+    source = PanelSource(open_field(store, Options()), schedule, executor, AncillaryFields())
     baselines, block = (
         PerStrip([_Sent((name, shard)) for shard in range(len(schedule.shards))])
         for name in map(unique_task_name, ("baseline", "weigh"))
