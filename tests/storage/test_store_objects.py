@@ -48,6 +48,34 @@ def test_a_result_goes_into_the_store(kind, tmp_path, monkeypatch):
     assert set(os.listdir(tmp_path)) <= {"r"}
 
 
+class RecordingStore(WrapperStore):
+    """A store that lists its writes and deletions in order."""
+
+    def __init__(self, store):
+        super().__init__(store)
+        self.changes = []
+
+    async def set(self, key, value):
+        self.changes.append(("set", key))
+        await super().set(key, value)
+
+    async def delete(self, key):
+        self.changes.append(("delete", key))
+        await super().delete(key)
+
+
+def test_a_stores_root_is_changed_first_and_last_when_its_result_is_replaced():
+    memory = MemoryStore()
+    result = te.eof(DATA, 1)
+    result.save(memory)
+
+    store = RecordingStore(memory)
+    result.save(store, overwrite=True)
+    first, *between, last = store.changes
+    assert first == last == ("set", "zarr.json")  # the placeholder, and then the result's own
+    assert "zarr.json" not in [key for _, key in between]
+
+
 class WatchedStore(WrapperStore):
     """A store that calls a function before it reads or writes a chunk of the PCs."""
 

@@ -114,7 +114,7 @@ def test_workers_with_disks_of_their_own(source, one_process, tmp_path, monkeypa
         monkeypatch.setattr(
             shared_files, "_workers_that_differ", lambda *_: {}
         )  # as if they joined later
-        with pytest.raises(OSError, match=r"did not arrive.*result there is intact"):
+        with pytest.raises(OSError, match=r"did not arrive.*Any result there is intact"):
             result.save("/proc/self/cwd/r.zarr", overwrite=True)
         with pytest.raises(te.ReadError, match="does not share the client's disk"):
             te.eof("/proc/self/cwd/own.zarr", 3)
